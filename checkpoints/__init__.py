@@ -1,0 +1,1 @@
+"""Pretrained networks, installed as `unfold.checkpoints`."""

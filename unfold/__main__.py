@@ -1,0 +1,5 @@
+import sys
+
+from unfold.cli import main
+
+sys.exit(main())

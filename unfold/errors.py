@@ -1,0 +1,67 @@
+"""What unfold raises and warns with, and the checks that every layer shares."""
+
+import difflib
+import importlib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from types import ModuleType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message is one line, with the cause and the fix."""
+
+
+class ConvergenceWarning(UserWarning):
+    """Some signals did not reach the tolerance."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a name that is not among `choices`, with the nearest of them."""
+    choices = sorted(choices)
+    nearest = difflib.get_close_matches(str(name), choices, n=1, cutoff=0.5)
+    hint = f"did you mean '{nearest[0]}'? " if nearest else ""
+    listing = f"Choose from {', '.join(choices)}" if len(choices) <= 20 else "See docs/configuration.md"
+    return InputError(f"unknown {kind} '{name}': {hint}{listing}.")
+
+
+def choose(kind: str, name: object, choices: Mapping[str, T]) -> T:
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(kind, name, choices)
+    return choices[name]
+
+
+def check_choice(kind: str, name: object, *choices: str) -> None:
+    if name not in choices:
+        raise unknown(kind, name, choices)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not is_number(value) or value < 0 or (value == 0 and not or_zero):
+        raise InputError(f"{name} is {value!r}: give a finite number {'of 0 or more' if or_zero else 'above 0'}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not is_number(value) or value != int(value) or value < least:
+        raise InputError(f"{name} is {value!r}: give a whole number of {least} or more.")
+    return int(value)
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")
+
+
+def optional(module: str, extra: str) -> ModuleType:
+    """Import a module that comes with one of the package's extras."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(f"this needs {module}: run pip install '.[{extra}]' in unfold's checkout.") from error

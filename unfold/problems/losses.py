@@ -1,0 +1,141 @@
+"""Smooth losses between a prediction z = Ax and a signal b."""
+
+import torch
+from torch import Tensor, xlogy
+
+from unfold.errors import InputError
+from unfold.problems.part import Part
+from unfold.tensors import dot, energy, per_signal, tiny, total
+
+
+class Loss(Part):
+    """A smooth convex function of z. A subclass needs `value` and `gradient`; the rest is optional."""
+
+    #: A Lipschitz constant of the gradient. Without one, solvers backtrack.
+    curvature: float | None = None
+
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        """One number for each signal."""
+        raise NotImplementedError
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
+        """sup over z of ⟨u, z⟩ − value(z). With it, solvers can stop on the duality gap."""
+        raise NotImplementedError
+
+    @property
+    def has_conjugate(self) -> bool:
+        return type(self).conjugate is not Loss.conjugate
+
+    def check(self, b: Tensor) -> None:
+        """Raise InputError for signals that the loss cannot take."""
+
+    def signal_shape(self, prediction_shape: tuple[int, ...]) -> tuple[int, ...]:
+        return prediction_shape
+
+
+class InterceptLoss(Loss):
+    """A loss with an optional unpenalised intercept.
+
+    The intercept is minimised out at every evaluation. That keeps the loss convex and as smooth, and makes the
+    gradient sum to zero, which is what the duality gap needs of it.
+    """
+
+    def __init__(self, intercept: bool = False) -> None:
+        self.intercept = intercept
+
+    def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def shifted(self, z: Tensor, b: Tensor) -> Tensor:
+        return z + per_signal(self.best_intercept(z, b), z) if self.intercept else z
+
+
+class LeastSquares(InterceptLoss):
+    """½‖z − b‖², real or complex."""
+
+    curvature = 1.0
+
+    def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
+        return (b - z).flatten(1).mean(1)
+
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        return energy(self.gradient(z, b)) / 2
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        return self.shifted(z, b) - b
+
+    def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
+        centred = b - per_signal(b.flatten(1).mean(1), b) if self.intercept else b
+        return energy(u) / 2 + dot(u, centred)
+
+
+class Logistic(InterceptLoss):
+    """Σ log(1 + exp z) − b·z, for labels b between 0 and 1."""
+
+    curvature = 0.25
+
+    def check(self, b: Tensor) -> None:
+        if b.is_complex() or (b < 0).any() or (b > 1).any():
+            raise InputError("the logistic loss takes labels from 0 to 1: map labels of ±1 with (b + 1) / 2.")
+        share = b.flatten(1).mean(1)
+        if self.intercept and ((share == 0) | (share == 1)).any():
+            raise InputError("a signal has only one class, so its intercept is infinite: set intercept=False.")
+
+    def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
+        z, share = z.flatten(1), b.flatten(1).mean(1)
+
+        def newton(intercept: Tensor) -> Tensor:
+            chance = torch.sigmoid(z + intercept[:, None])
+            return (chance.mean(1) - share) / (chance * (1 - chance)).mean(1).clamp(min=1e-12)
+
+        with torch.no_grad():  # Newton's method, kept inside a bracket
+            low, high = share.logit() - z.amax(1), share.logit() - z.amin(1)
+            intercept = share.logit() - z.mean(1)
+            for _ in range(60):
+                change = newton(intercept)
+                done = change.abs() <= torch.finfo(z.dtype).eps ** 0.5
+                if done.all():
+                    break
+                low, high = torch.where(change < 0, intercept, low), torch.where(change > 0, intercept, high)
+                guess = intercept - change
+                intercept = torch.where(done | ((low < guess) & (guess < high)), guess, (low + high) / 2)
+        return intercept - newton(intercept).clamp(-1, 1)  # the last step carries the derivative
+
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        z, log_sigmoid = self.shifted(z, b), torch.nn.functional.logsigmoid
+        return -total(b * log_sigmoid(z) + (1 - b) * log_sigmoid(-z))
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        return torch.sigmoid(self.shifted(z, b)) - b
+
+    def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
+        chance = (u + b).clamp(0, 1)
+        return total(xlogy(chance, chance) + xlogy(1 - chance, 1 - chance))
+
+
+class Poisson(InterceptLoss):
+    """Σ exp z − b·z + b·log b − b, for counts b: the log link, shifted so that a perfect fit costs 0."""
+
+    def check(self, b: Tensor) -> None:
+        if b.is_complex() or (b < 0).any():
+            raise InputError("the Poisson loss takes counts, and some are negative: use least squares for such data.")
+        if self.intercept and (total(b) == 0).any():
+            raise InputError("a signal has no counts, so its intercept is infinite: set intercept=False.")
+
+    def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
+        return total(b).log() - z.flatten(1).logsumexp(1)
+
+    def value(self, z: Tensor, b: Tensor) -> Tensor:
+        z = self.shifted(z, b)
+        excess = z - b.clamp(min=tiny(b)).log()  # in this form, large counts do not cancel
+        return total(torch.where(b > 0, b * (torch.where(b > 0, excess, 0).expm1() - excess), z.exp()))
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        return self.shifted(z, b).exp() - b
+
+    def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
+        rate = (u + b).clamp(min=0)
+        return total(xlogy(rate, rate) - xlogy(b, b) - u)

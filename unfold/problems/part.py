@@ -1,0 +1,130 @@
+"""The base of operators, losses, penalties and problems: castable, and storable without pickle."""
+
+import copy
+import hashlib
+import inspect
+import json
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError
+from unfold.tensors import cast
+
+
+class Part:
+    """An immutable piece of a problem. Its tensor attributes follow the signals' precision and device."""
+
+    _classes: ClassVar[dict[str, type["Part"]]] = {}
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+    _copies: dict[tuple[torch.dtype, torch.device], Any]
+    original: Self
+
+    def __init_subclass__(cls) -> None:
+        cls._classes[cls._name()] = cls
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        part = super().__new__(cls)
+        part._call, part._copies, part.original = (args, kwargs), {}, part
+        return part
+
+    def __init__(self) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+    @classmethod
+    def _name(cls) -> str:
+        # A user's class takes a prefix, so that it can never stand in for a built-in one.
+        return cls.__name__ if cls.__module__.startswith("unfold.") else f"user.{cls.__name__}"
+
+    def like(self, tensor: Tensor) -> Self:
+        """This part in the precision, and on the device, of `tensor`."""
+        key, original = (tensor.dtype.to_real(), tensor.device), self.original
+        if key not in original._copies:
+            twin = copy.copy(original)
+            with torch.inference_mode(False):  # the copy outlives the caller's mode
+                for name, value in vars(original).items():
+                    vars(twin)[name] = value if name == "original" else _cast(value, tensor)
+            original._copies[key] = twin
+        return original._copies[key]
+
+    @property
+    def has_user_part(self) -> bool:
+        inner = (value for name, value in vars(self).items() if isinstance(value, Part) and name != "original")
+        return self._name().startswith("user.") or any(part.has_user_part for part in inner)
+
+    def stored_as(self) -> "Part":
+        """The part that stands for this one in a file."""
+        return self
+
+    def arguments(self) -> dict[str, Any]:
+        """What the constructor needs to make this part again."""
+        args, kwargs = self._call
+        given = inspect.signature(type(self).__init__).bind(self, *args, **kwargs)
+        given.apply_defaults()  # so that a stored part does not depend on a later release's defaults
+        # Built-in parts keep private copies under the arguments' names, which the caller cannot have changed since.
+        kept = {} if self._name().startswith("user.") else vars(self.original)
+        return {
+            name: kept[name] if isinstance(kept.get(name), Tensor | Part) else value
+            for name, value in list(given.arguments.items())[1:]
+        }
+
+
+def _cast(value: Any, like: Tensor) -> Any:
+    if isinstance(value, Part):
+        return value.like(like)
+    if isinstance(value, Tensor):
+        return (cast(value, like.dtype) if value.is_floating_point() or value.is_complex() else value).to(like.device)
+    if isinstance(value, list):
+        return [_cast(item, like) for item in value]
+    return value
+
+
+def describe(value: Any, tensors: dict[str, Tensor], path: str = "problem") -> Any:
+    """`value` as JSON. Its arrays go into `tensors`, and their names take their place."""
+    if isinstance(value, Part):
+        value = value.stored_as()
+        arguments = {name: describe(item, tensors, f"{path}.{name}") for name, item in value.arguments().items()}
+        return {"class": value._name(), "arguments": arguments}
+    if isinstance(value, Tensor | np.ndarray):
+        tensor = torch.as_tensor(value).detach().cpu()
+        if tensor.dtype == torch.float64 and torch.equal(tensor.float().double(), tensor):
+            tensor = tensor.float()
+        tensors[path] = (torch.view_as_real(tensor) if tensor.is_complex() else tensor).contiguous().clone()
+        return {"tensor": path, "complex": tensor.is_complex()}
+    if isinstance(value, list | tuple | range):
+        return [describe(item, tensors, f"{path}.{index}") for index, item in enumerate(value)]
+    if isinstance(value, np.generic):
+        return value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise InputError(f"{path} is a {type(value).__name__}, which cannot be stored: use numbers, text or arrays.")
+
+
+def rebuild(description: Any, tensors: dict[str, Tensor]) -> Any:
+    """The inverse of `describe`. Only subclasses of Part that are already defined are ever called."""
+    if isinstance(description, list):
+        return [rebuild(item, tensors) for item in description]
+    if not isinstance(description, dict):
+        return description
+    if "tensor" in description:
+        tensor = tensors[description["tensor"]]
+        return torch.view_as_complex(tensor) if description["complex"] else tensor
+    name = description["class"]
+    if name not in Part._classes:
+        raise InputError(f"the model uses the class {name.removeprefix('user.')}: import or define it before loading.")
+    return Part._classes[name](**{key: rebuild(item, tensors) for key, item in description["arguments"].items()})
+
+
+def fingerprint(*content: object) -> str:
+    """A hash of parts, arrays and numbers."""
+    tensors: dict[str, Tensor] = {}
+    digest = hashlib.sha256(json.dumps(describe(content, tensors)).encode())
+    for tensor in tensors.values():
+        digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+        digest.update(tensor.numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,136 @@
+"""A problem: an operator, a loss and a penalty together."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, check_positive
+from unfold.problems.external import as_operator
+from unfold.problems.losses import LeastSquares, Logistic, Loss, Poisson
+from unfold.problems.operators import Dense
+from unfold.problems.part import Part
+from unfold.problems.penalties import L1, Norm, Penalty
+from unfold.tensors import per_signal, tiny
+
+
+class Problem(Part):
+    """Minimise loss(Ax, b) + lam·penalty(x) over x, for each signal b.
+
+    `operator` is an Operator, a matrix, a SciPy sparse matrix, or a SciPy or PyLops LinearOperator.
+    The methods take and give batches of tensors.
+    """
+
+    def __init__(self, operator: Any, loss: Loss | None = None, penalty: Penalty | None = None, lam: float = 1.0):
+        self.operator, self.loss, self.penalty = as_operator(operator), loss or LeastSquares(), penalty or L1()
+        if not isinstance(self.loss, Loss) or not isinstance(self.penalty, Penalty):
+            raise InputError("give the operator, then a Loss, then a Penalty, such as Problem(A, Logistic(), L1()).")
+        self.lam = check_positive("lam", lam, or_zero=not self.penalty.uses_lam)
+        self.code_shape = self.operator.input_shape
+        self.signal_shape = self.loss.signal_shape(self.operator.output_shape)
+        self.penalty.check(self.code_shape)
+        if self.operator.is_complex and isinstance(self.loss, Logistic | Poisson):
+            raise InputError(f"the {self.loss} loss needs real predictions: use a real operator, or least squares.")
+
+    def __repr__(self) -> str:
+        sizes = "×".join(map(str, self.signal_shape)), "×".join(map(str, self.code_shape))
+        return f"{self.loss} + {self.lam:.3g}·{self.penalty} on {self.operator} ({sizes[1]} → {sizes[0]})"
+
+    def with_lam(self, lam: float) -> "Problem":
+        return Problem(self.operator.original, self.loss.original, self.penalty.original, lam)
+
+    @property
+    def lipschitz(self) -> float | None:
+        """An upper bound L on the Lipschitz constant of the smooth part's gradient, if there is one."""
+        bound = self.operator.squared_norm()
+        return None if bound is None or self.loss.curvature is None else bound * self.loss.curvature
+
+    @property
+    def has_gap(self) -> bool:
+        return self.loss.has_conjugate and self.penalty.has_dual
+
+    @property
+    def is_dense_lasso(self) -> bool:
+        """Whether this is a real, perhaps weighted, Lasso on an explicit matrix."""
+        operator, loss, penalty = self.operator, self.loss, self.penalty
+        dense = type(operator) is Dense and not operator.is_complex and len(self.code_shape) == 1
+        plain = type(loss) is LeastSquares and not loss.intercept
+        return dense and plain and type(penalty) is L1 and penalty.has_dual and not penalty.nonnegative
+
+    def check(self, b: Tensor) -> None:
+        """Refuse signals that do not suit the problem."""
+        self.loss.check(b)
+        if not self.penalty.takes_complex and self.zeros(b[:1]).is_complex():
+            raise InputError(f"{self.penalty} needs real codes, but the operator or the signals are complex.")
+
+    def zeros(self, b: Tensor) -> Tensor:
+        """The zero code of each signal, complex where the gradient is."""
+        probe = b.new_zeros(1, *self.operator.output_shape)
+        is_complex = self.operator.like(b).adjoint(probe).is_complex()
+        return b.new_zeros(
+            b.shape[0], *self.code_shape, dtype=b.dtype.to_complex() if is_complex else b.dtype.to_real()
+        )
+
+    def gradient(self, z: Tensor, b: Tensor) -> Tensor:
+        """The gradient of the smooth part at the x for which z = Ax."""
+        return self.operator.adjoint(self.loss.gradient(z, b))
+
+    def objective(self, x: Tensor, b: Tensor, z: Tensor | None = None) -> Tensor:
+        problem = self.like(x)
+        penalty = problem.penalty.value(x) * (self.lam if self.penalty.uses_lam else 1)
+        return problem.loss.value(problem.operator(x) if z is None else z, b) + penalty
+
+    def beats_zero(self, x: Tensor, b: Tensor) -> Tensor:
+        """Whether each code's objective is at most that of the zero code. False for NaN."""
+        return self.objective(x, b) <= self.objective(torch.zeros_like(x), b)
+
+    def gap(self, x: Tensor, b: Tensor, z: Tensor | None = None) -> Tensor:
+        """The duality gap over the objective. The dual point is the loss's gradient, scaled to be feasible."""
+        problem = self.like(x)
+        z = problem.operator(x) if z is None else z
+        u = problem.loss.gradient(z, b)
+        scale, conjugate = problem.penalty.dual(-problem.operator.adjoint(u), self.lam)
+        primal = problem.objective(x, b, z)
+        gap = primal + problem.loss.conjugate(per_signal(scale, u) * u, b) + conjugate
+        return gap.clamp(min=0) / primal.abs().clamp(min=tiny(x))
+
+    def lam_max(self, b: Tensor) -> Tensor:
+        """For each signal, the least λ at which the solution is zero."""
+        if not (isinstance(self.penalty, Norm) and self.penalty.has_dual):
+            raise InputError(f"this {self.penalty} has no λ at which the solution is zero: give the values of λ.")
+        problem = self.like(b)
+        return self.penalty.like(b).dual_norm(-problem.gradient(problem.operator(self.zeros(b)), b))
+
+    @cached_property
+    def column_lengths(self) -> Tensor | None:
+        """The lengths that `equilibrated` divides the columns by, or None where it changes nothing."""
+        if not isinstance(self.operator, Dense) or type(self.penalty) is not L1:
+            return None
+        lengths = torch.linalg.vector_norm(self.operator.original.matrix, dim=0)
+        lengths = torch.where(lengths > 1e-12 * lengths.max(), lengths, lengths.max())
+        return None if (lengths - 1).abs().max() < 1e-3 else lengths.reshape(self.code_shape)
+
+    def equilibrated(self, *, weighted: bool = True) -> "Problem":
+        """The same problem in the variable x·column_lengths, where the dictionary has unit columns.
+
+        Without `weighted`, the ℓ1 weights treat the unit columns alike, which suits recovery of true codes.
+        """
+        lengths, operator, penalty = self.original.column_lengths, self.operator.original, self.penalty.original
+        if lengths is None:
+            return self.original
+        assert isinstance(operator, Dense) and isinstance(penalty, L1)
+        typical = lengths.log().mean().exp().item()
+        weights = penalty.weights * typical / lengths if weighted else penalty.weights
+        unit = Dense(operator.matrix / lengths.flatten(), self.code_shape)
+        return Problem(unit, self.loss.original, L1(weights, penalty.nonnegative), self.lam / typical)
+
+
+class Lasso(Problem):
+    """½‖Ax − b‖² + lam·‖x‖₁."""
+
+    def __init__(self, A: Any, lam: float) -> None:
+        super().__init__(A, lam=lam)
+
+    def stored_as(self) -> Problem:
+        return self.with_lam(self.lam)

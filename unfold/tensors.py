@@ -1,0 +1,120 @@
+"""Users' arrays in and out, and reductions over each signal of a batch."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """A finite tensor in single or double precision. Half precision becomes single, integers double."""
+    if isinstance(values, Tensor):
+        tensor = values.detach().resolve_conj()
+        tensor = tensor if tensor.layout == torch.strided else tensor.to_dense()
+        if not (tensor.is_floating_point() or tensor.is_complex()):
+            tensor = tensor.double()
+        elif tensor.dtype.itemsize < 4:
+            tensor = tensor.float()
+    else:
+        tensor = torch.from_numpy(_native(values, name))
+    # NumPy leaves PyTorch's threads asleep, which would otherwise spin against the kernels'.
+    if not (np.isfinite(tensor.numpy()).all() if tensor.is_cpu else tensor.isfinite().all()):
+        where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
+        raise InputError(f"{name}: NaN or infinite value at index {where}. Remove or replace such values.")
+    return tensor
+
+
+def _native(values: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
+    except ValueError:
+        raise InputError(f"{name}: the rows differ in length. Give a rectangular array.") from None
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name}: expected numbers, not {array.dtype}. Give a numeric array.")
+    if array.dtype.kind == "c":
+        dtype = "complex64" if array.itemsize <= 8 else "complex128"
+    else:
+        dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
+    return np.require(array, dtype, "CWA")
+
+
+def constant(values: Any, name: str) -> Tensor:
+    """A private copy in double precision on the CPU, from which working copies are cast."""
+    return cast(as_tensor(values, name).cpu(), torch.float64).clone(memory_format=torch.contiguous_format)
+
+
+def cast(tensor: Tensor, precision: torch.dtype) -> Tensor:
+    """Change the precision, and keep complex numbers complex."""
+    dtype = precision.to_complex() if tensor.is_complex() else precision.to_real()
+    return tensor.to(dtype)
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """Double precision, on the CPU where the device has none."""
+    return cast(tensor.cpu() if tensor.is_mps else tensor, torch.float64)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """A user's signals as a batch, and the way to hand results back in the same form."""
+
+    values: Tensor
+    single: bool
+    numpy: bool
+
+    @classmethod
+    def of(cls, values: Any, shape: tuple[int, ...], name: str = "signals") -> "Batch":
+        tensor = as_tensor(values, name)
+        single = is_single(tensor, shape, name)
+        return cls(tensor[None] if single else tensor, single, not isinstance(values, Tensor))
+
+    def restore(self, result: Tensor) -> Any:
+        if self.numpy:
+            return result.numpy()[0] if self.single else result.numpy()
+        return (result[0] if self.single else result).to(self.values.device)
+
+
+def is_single(tensor: Tensor, shape: tuple[int, ...], name: str = "signals") -> bool:
+    """Whether `tensor` is one item of this shape rather than a batch of them. Anything else is refused."""
+    if tensor.dim() == len(shape) + 1 and tensor.shape[1:] == shape:
+        return False
+    if tensor.shape == shape:
+        return True
+    fix = "Transpose them" if tensor.dim() == 2 and tensor.shape[:1] == shape else "Check that they fit the operator"
+    wanted = ", ".join(map(str, shape))
+    raise InputError(f"{name} have shape {tuple(tensor.shape)}, but (batch, {wanted}) is needed. {fix}.")
+
+
+def total(values: Tensor) -> Tensor:
+    return values.flatten(1).sum(1)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The real inner product of each pair of rows."""
+    return total((left.conj() * right).real)
+
+
+def energy(values: Tensor) -> Tensor:
+    return dot(values, values)
+
+
+def norm(values: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(values.flatten(1), dim=1)
+
+
+def rms(values: Tensor) -> Tensor:
+    """The root mean square of each row, shaped to broadcast against it."""
+    return per_signal(norm(values), values) / values.shape[1:].numel() ** 0.5
+
+
+def per_signal(values: Tensor, like: Tensor) -> Tensor:
+    """One value for each signal, shaped to broadcast against `like`."""
+    return values.reshape(-1, *[1] * (like.dim() - 1))
+
+
+def tiny(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny
