@@ -1,0 +1,48 @@
+"""Momentum rules. Each gives βₖ in y = x₊ + βₖ(x₊ − x) from the sequence t₁ = 1, tₖ₊₁ = (1 + √(1 + 4tₖ²)) / 2."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, check_positive
+
+
+def next_t(t: Tensor) -> Tensor:
+    return (1 + (1 + 4 * t * t).sqrt()) / 2
+
+
+def fista_momenta(iterations: int) -> Tensor:
+    """The β with which each of FISTA's first iterations extrapolates before its step."""
+    t, momenta = torch.ones((), dtype=torch.float64), torch.zeros(iterations, dtype=torch.float64)
+    for k in range(1, iterations):
+        momenta[k], t = Nesterov()(t, t), next_t(t)
+    return momenta
+
+
+@dataclass(frozen=True)
+class Nesterov:
+    """Beck and Teboulle's β = (tₖ − 1) / tₖ₊₁, times `damping`."""
+
+    damping: float = 1.0
+
+    def __post_init__(self) -> None:
+        if check_positive("damping", self.damping) > 1:
+            raise InputError(f"damping is {self.damping}, with which FISTA can diverge: give at most 1.")
+
+    def __call__(self, t: Tensor, step: Tensor) -> Tensor:
+        return self.damping * (t - 1) / next_t(t)
+
+
+@dataclass(frozen=True)
+class StronglyConvex:
+    """The constant β = (1 − √(μ/L)) / (1 + √(μ/L)), for a loss that is μ-strongly convex in x."""
+
+    mu: float
+
+    def __post_init__(self) -> None:
+        check_positive("mu", self.mu)
+
+    def __call__(self, t: Tensor, step: Tensor) -> Tensor:
+        root = (self.mu * step).clamp(max=1).sqrt()
+        return (1 - root) / (1 + root)
