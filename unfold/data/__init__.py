@@ -1,0 +1,1 @@
+"""Synthetic problems, users' files, and targets from the solvers."""

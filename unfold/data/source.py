@@ -1,0 +1,111 @@
+"""What training and evaluation need from data."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, check_count, unknown
+from unfold.problems import Operator, Problem
+from unfold.settings import plain
+
+#: Each split has its own random stream, so no two share a draw. `stress` is a large extra test set.
+SPLITS = ("setup", "train", "validation", "test", "stress", "stream")
+
+
+@dataclass(frozen=True)
+class Samples:
+    b: Tensor
+    #: What generated the signals: the codes, or what `Source.readout` makes of them.
+    truth: Tensor | None = None
+    solution: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.b)
+
+    def __getitem__(self, rows: Any) -> "Samples":
+        return Samples(**{name: value[rows] for name, value in vars(self).items() if value is not None})
+
+    def reference(self, target: str) -> Tensor:
+        """What errors are measured against."""
+        reference = self.truth if target == "truth" else self.solution
+        if reference is None:
+            raise InputError("target=truth needs the true codes: add data.codes=FILE, or use target=lasso.")
+        return reference
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """A problem, and disjoint training, validation and test samples for it. The fields are the keys under `data.`."""
+
+    kind: ClassVar[str]
+    kinds: ClassVar[dict[str, type["Source"]]] = {}
+    seed: int = 0
+    train_size: int | None = None
+    validation_size: int | None = None
+    test_size: int | None = None
+    default_sizes: ClassVar[dict[str, int]]
+    #: The keys that shape the operator, which a trained network holds.
+    operator_keys: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            cls.kinds[cls.kind] = cls
+
+    def __post_init__(self) -> None:
+        check_count("data.seed", self.seed, least=0)
+        for split in ("train", "validation", "test"):
+            check_count(f"data.{split}_size", self.size(split))
+
+    def problem(self, lam: float) -> Problem:
+        raise NotImplementedError
+
+    def samples(self, problem: Problem, split: str) -> Samples:
+        raise NotImplementedError
+
+    def readout(self, problem: Problem) -> Operator | None:
+        """The map from codes to the space in which the truth is known, if that is another."""
+        return None
+
+    def fresh(self, problem: Problem, rng: np.random.Generator, count: int) -> Samples | None:
+        """New samples, where there is no end to them."""
+        return None
+
+    @property
+    def synthetic(self) -> bool:
+        """Whether `fresh` has samples, and there is a `stress` split."""
+        return False
+
+    def size(self, split: str) -> int:
+        given = getattr(self, f"{split}_size", None)
+        return self.default_sizes[split] if given is None else given
+
+    def rng(self, split: str, *keys: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, SPLITS.index(split), *keys])
+
+    def but(self, **changes: Any) -> Self:
+        self.check_keys(changes)
+        return dataclasses.replace(self, **changes)
+
+    def recipe(self) -> dict[str, Any]:
+        """The settings as JSON. An array in memory is noted as such, since it cannot be found again."""
+        return {"kind": self.kind, **{name: plain(getattr(self, name)) for name in self.keys()}}
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [field.name for field in dataclasses.fields(cls) if field.init]
+
+    @classmethod
+    def check_keys(cls, keys: Iterable[str]) -> None:
+        for key in set(keys) - set(cls.keys()):
+            raise unknown("key", f"data.{key}", [f"data.{name}" for name in cls.keys()])
+
+
+def single(values: Any) -> Tensor:
+    """Samples are kept in single precision, in which networks train."""
+    tensor = torch.as_tensor(values)
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32).contiguous()
