@@ -1,0 +1,75 @@
+"""Learned FISTA, with the momentum as a skip connection."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError
+from unfold.networks import starts
+from unfold.networks.proximal import ProximalNetwork
+from unfold.problems import Problem
+from unfold.solvers.momentum import fista_momenta
+
+
+class LFISTA(ProximalNetwork, name="lfista"):
+    """y = x + βₖ(x − x₋), then x₊ = η(y + γAᵀ(b − Ay); γθ), or the same with any problem's gradient and prox.
+
+    θ = λₖ + wₖ·max(cₖ·rms(gradient) − λₖ, 0): a floor that keeps the iterate sparse while the gradient is large.
+    ProximalNetwork explains γ. It starts as FISTA, with wₖ = 0.
+
+    With `matrices`, x₊ = η(Sₖx + Mₖx₋ + Wₖb; θₖ) as in Moreau and Bruna 2017, from the start that `init` names.
+    """
+
+    def build(self, matrices: bool = False, init: str = "classical") -> None:
+        momenta = fista_momenta(self.layers)
+        if matrices:
+            return self._build_matrices(momenta, init)
+        if init != "classical":
+            raise InputError(f"model.init={init} is a start for learned matrices: add model.matrices=true.")
+        self.build_steps()
+        self.momentum, self.log_threshold = self.per_layer(momenta), self.per_layer(0)
+        self.log_floor, self.floor_weight = self.per_layer(0), self.per_layer(0)
+
+    def _build_matrices(self, momenta: Tensor, init: str) -> None:
+        if not self.problem.is_dense_lasso:
+            raise InputError(f"model.matrices needs a real Lasso on a dense dictionary, not {self.problem}: unset it.")
+        weights, step, thresholds = starts.start(self, init)
+        dictionary = starts.dictionary(self.unit_problem).matrix
+        m, n = dictionary.shape
+        if weights is not dictionary:  # the analytic step is already as long as is stable
+            momenta = torch.zeros_like(momenta)
+        lateral = torch.eye(n) - step * dictionary.T @ weights
+        self.on_code, self.on_previous = starts.matrices(lateral, self.layers), starts.matrices(lateral, self.layers)
+        self.on_code.data *= 1 + momenta[:, None, None]
+        self.on_previous.data *= -momenta[:, None, None]
+        self.on_signal, self.log_threshold = (
+            starts.matrices(step * weights, self.layers),
+            self.per_layer(thresholds.log()),
+        )
+        self.general, self.products_per_layer = False, 1 + 2 * n / m  # type: ignore[misc]
+
+    def schedule(self) -> dict[str, Tensor]:
+        if self.options["matrices"]:
+            return {"threshold": self.log_threshold.exp()}
+        return {
+            **super().schedule(),
+            "threshold": self.unit_problem.lam * self.log_threshold.exp(),
+            "momentum": self.momentum,
+            "floor": self.log_floor.exp(),
+            "floor_weight": self.floor_weight.clamp(min=0),
+        }
+
+    def constrain(self) -> None:
+        if not self.options["matrices"]:  # under 0 it would get no gradient to come back on
+            self.floor_weight.clamp_(min=0)
+
+    def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
+        if not self.options["matrices"]:
+            yield from super().unroll(problem, b)
+            return
+        x = before = problem.zeros(b)
+        layers = zip(self.on_code, self.on_previous, self.on_signal, self.log_threshold.exp(), strict=True)
+        for on_code, on_previous, on_signal, threshold in layers:
+            before, x = x, problem.penalty.prox(x @ on_code + before @ on_previous + b @ on_signal, threshold)
+            yield x

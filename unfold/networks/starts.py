@@ -1,0 +1,69 @@
+"""Where the networks on a dense dictionary start from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfold.errors import check_choice
+from unfold.networks.network import Network
+from unfold.problems import L1, Dense, Problem
+from unfold.storage import check_fits
+
+#: Added to AAᵀ, so that nearly dependent rows do not amplify noise without bound.
+RIDGE = 1e-3
+
+
+def dictionary(problem: Problem) -> Dense:
+    assert isinstance(problem.operator, Dense)
+    return problem.operator
+
+
+def l1_weights(problem: Problem) -> Tensor:
+    assert isinstance(problem.penalty, L1)
+    return problem.penalty.weights
+
+
+def analytic_weights(problem: Problem) -> Tensor:
+    """ALISTA's m×n matrix W = (AAᵀ)⁺A, with columns scaled so that diag(WᵀA) = 1 (Liu et al. 2019)."""
+    left, values, right = dictionary(problem).svd()
+    weights = (left * (values / (values**2 + RIDGE))) @ right
+    diagonal = (weights * dictionary(problem).matrix).sum(0)
+    return torch.where(diagonal > 1e-9, weights / diagonal, 0)
+
+
+def stable_step(problem: Problem, weights: Tensor) -> float:
+    """1, or less where a dense iterate would grow under x + γWᵀ(b − Ax)."""
+    top = torch.linalg.eigvalsh(dictionary(problem).matrix @ weights.T)[-1].item()
+    return min(1.0, 2 / top)
+
+
+class Start(NamedTuple):
+    """The layer x + step·Wᵀ(b − Ax), thresholded at `thresholds`."""
+
+    weights: Tensor
+    step: float
+    thresholds: Tensor
+
+
+def start(network: Network, init: str) -> Start:
+    """`classical` is ISTA. `analytic` is ALISTA's W, with falling thresholds. `auto` takes that for true codes."""
+    check_choice("model.init", init, "auto", "classical", "analytic")
+    problem = network.unit_problem
+    if init == "classical" or (init == "auto" and network.target == "lasso"):
+        step = 1 / dictionary(problem).squared_norm()
+        return Start(dictionary(problem).matrix, step, torch.full((network.layers,), step * problem.lam))
+    weights = analytic_weights(problem)
+    step, last = stable_step(problem, weights), -3 if network.target == "truth" else 0
+    return Start(weights, step, step * problem.lam * torch.logspace(2, last, network.layers, base=2))
+
+
+def matrices(matrix: Tensor, count: int) -> torch.nn.Parameter:
+    """`count` learnable copies of a matrix, each with storage of its own."""
+    check_fits("the network's learned matrices", (count, *matrix.shape), 16)  # with gradient and Adam's moments
+    return torch.nn.Parameter(matrix.float().expand(count, -1, -1).clone(memory_format=torch.contiguous_format))
+
+
+def by_layer(stack: Tensor, layers: int) -> list[Tensor]:
+    """One matrix for each layer, from a stack of that many or of one."""
+    return list(stack.unbind()) * (layers // len(stack))
