@@ -1,0 +1,7 @@
+checkpoint: ???
+input: ???
+output: ???
+tol: null
+details: null
+data:
+  layout: auto

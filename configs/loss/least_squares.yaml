@@ -1,0 +1,2 @@
+name: LeastSquares
+intercept: false

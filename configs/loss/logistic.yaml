@@ -1,0 +1,2 @@
+name: Logistic
+intercept: false

@@ -1,0 +1,2 @@
+name: Poisson
+intercept: false

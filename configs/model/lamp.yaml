@@ -1,0 +1,5 @@
+# @package _global_
+model:
+  name: lamp
+  layers: 16
+  init: analytic

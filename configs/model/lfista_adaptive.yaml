@@ -1,0 +1,4 @@
+# @package _global_
+model:
+  name: lfista_adaptive
+  layers: 16

@@ -1,0 +1,8 @@
+# @package _global_
+model:
+  name: lista
+  layers: 16
+  tied: true
+  init: auto # classical for target=lasso, analytic for target=truth
+trainer:
+  max_steps: 4000

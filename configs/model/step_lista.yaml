@@ -1,0 +1,4 @@
+# @package _global_
+model:
+  name: step_lista
+  layers: 16

@@ -1,0 +1,3 @@
+name: Convolution
+kernel: ???
+shape: ???

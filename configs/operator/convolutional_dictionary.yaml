@@ -1,0 +1,3 @@
+name: ConvolutionalDictionary
+filters: ???
+shape: ???

@@ -1,0 +1,3 @@
+name: Dense
+matrix: ???
+shape: null # of the codes, if they are not vectors

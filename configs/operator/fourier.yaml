@@ -1,0 +1,3 @@
+name: Fourier
+mask: ???
+real: false

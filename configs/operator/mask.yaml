@@ -1,0 +1,2 @@
+name: Mask
+mask: ???

@@ -1,0 +1,3 @@
+name: MultiCoilFourier
+mask: ???
+coils: ???

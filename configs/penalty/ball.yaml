@@ -1,0 +1,2 @@
+name: Ball
+radius: 1.0

@@ -1,0 +1,3 @@
+name: Box
+lower: 0.0
+upper: null

@@ -1,0 +1,4 @@
+name: TransformL1
+transform:
+  name: DCT
+weights: 1.0

@@ -1,0 +1,2 @@
+name: ElasticNet
+l1_ratio: 0.5

@@ -1,0 +1,3 @@
+name: TotalVariation
+isotropic: true
+inner_iterations: 20

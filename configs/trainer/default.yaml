@@ -1,0 +1,7 @@
+# Any other argument of lightning.Trainer can be given too.
+max_steps: 1500
+accelerator: auto
+devices: 1
+gradient_clip_val: 1.0
+log_every_n_steps: 10
+enable_progress_bar: true

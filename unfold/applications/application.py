@@ -1,0 +1,101 @@
+"""What an application adds to a source of data: a way from a user's measurements to a reconstruction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.applications.images import IMAGE_SUFFIXES, Image, write_image
+from unfold.data.files import read_array
+from unfold.data.layout import as_rows
+from unfold.data.source import Samples, Source, single
+from unfold.data.synthetic import add_noise
+from unfold.data.writers import write_rows
+from unfold.errors import InputError, is_number
+from unfold.problems import Mask, Operator, Problem
+from unfold.tensors import as_tensor
+
+#: From a batch of signals to their codes. None stands for the naive reconstruction.
+Encoder = Callable[[Tensor], Tensor] | None
+
+
+class Scene(NamedTuple):
+    name: str
+    truth: np.ndarray
+    measurement: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True)
+class Application(Source):
+    """A subclass gives `problem` and `truths`. By default, `sensing` measures each truth as a whole, with noise."""
+
+    gives_images: ClassVar[bool] = True
+    naive_name: ClassVar[str] = "adjoint"
+    snr_db: float | None = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.snr_db is not None and not is_number(self.snr_db):
+            raise InputError(f"data.snr_db is {self.snr_db!r}: give a number in dB, or null for no noise.")
+
+    def truths(self, split: str, rng: np.random.Generator, count: int) -> Tensor:
+        raise NotImplementedError
+
+    def sensing(self, problem: Problem) -> Operator:
+        """The operator from the truth to clean measurements."""
+        return problem.operator
+
+    def sampled(self, problem: Problem) -> Tensor | None:
+        """Which entries of a signal are measured, if not all."""
+        sensing = self.sensing(problem)
+        return sensing.mask != 0 if isinstance(sensing, Mask) else None
+
+    def measure(self, problem: Problem, truth: Tensor, rng: np.random.Generator) -> Tensor:
+        return add_noise(rng, self.sensing(problem).like(truth)(truth), self.snr_db, self.sampled(problem))
+
+    def naive(self, problem: Problem, b: Tensor) -> Tensor:
+        return self.sensing(problem).like(b).adjoint(b)
+
+    def samples(self, problem: Problem, split: str) -> Samples:
+        rng = self.rng(split)
+        truth = single(self.truths(split, rng, self.size(split)))
+        return Samples(self.measure(problem, truth, rng), truth)
+
+    def scenes(self, problem: Problem) -> list[Scene]:
+        """Examples from the test split, for the report."""
+        test = self.samples(problem, "test")[:2]
+        pairs = zip(test.reference("truth").numpy(), test.b.numpy(), strict=True)
+        return [Scene(f"test {index}", truth, b) for index, (truth, b) in enumerate(pairs, 1)]
+
+    def estimate(self, problem: Problem, b: Tensor, encode: Encoder) -> Tensor:
+        """A batch of signals, taken to the truth's space."""
+        if encode is None:
+            return self.naive(problem, b)
+        x, readout = encode(b), self.readout(problem)
+        return x if readout is None else readout.like(x)(x)
+
+    def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
+        return self.estimate(problem, single(measurement)[None], encode)[0].numpy()
+
+    def convert(self, problem: Problem, source: str, output: Path, encode: Encoder) -> None:
+        """Reconstruct from a file of one measurement, or of several, into a file."""
+        array = read_array(source)
+        rows, sampled = as_rows(array, problem.signal_shape, "rows", source), self.sampled(problem)
+        if sampled is not None:  # NaN is a common way to write "not measured"
+            rows = np.where(np.isnan(rows) & ~sampled.numpy(), 0, rows)
+        b = single(as_tensor(rows, source))
+        if sampled is not None and (b * ~sampled).any():
+            raise InputError(f"{source} has values outside the network's mask: train with its own, as data.mask=FILE.")
+        if b.is_complex() and not problem.operator.is_complex:
+            raise InputError(f"{source} is complex, but this network's measurements are real: check the file.")
+        result = self.estimate(problem, b.to(torch.complex64) if problem.operator.is_complex else b, encode).numpy()
+        if output.suffix.lower() not in IMAGE_SUFFIXES:
+            return write_rows(output, [result], result.shape[array.shape == problem.signal_shape :])
+        if len(result) > 1:
+            raise InputError(f"{source} holds {len(result)} measurements, and an image holds one: write to .npy.")
+        picture = abs(result[0])
+        write_image(output, Image(picture[None] / max(picture.max(), 1e-30), None, 16))

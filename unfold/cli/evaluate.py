@@ -1,0 +1,24 @@
+"""`unfold evaluate`."""
+
+import warnings
+from pathlib import Path
+
+from unfold.cli.config import composed, new_folder, prepare
+from unfold.errors import InputError
+from unfold.training.folder import CONFIG_FILE
+
+
+def run(arguments: list[str]) -> None:
+    config = composed("evaluate", prepare("evaluate", arguments))
+    folder = Path(str(config["out"] or new_folder("evaluation"))).expanduser()
+    if folder.is_file() or (folder / CONFIG_FILE).exists():
+        raise InputError(f"{folder} is a file, or a training run with a report of its own: choose another out=.")
+    checkpoints = config["checkpoint"] if isinstance(config["checkpoint"], list) else [config["checkpoint"]]
+
+    from unfold.evaluation.compare import evaluate
+
+    report = evaluate([str(checkpoint) for checkpoint in checkpoints], config["data"], **config["evaluation"])
+    if (folder / "report.json").exists():
+        warnings.warn(f"the earlier report in {folder} is replaced.", stacklevel=1)
+    report.write(folder)
+    print(f"{report}\n\nReport: {folder / 'report.html'}")

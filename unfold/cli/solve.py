@@ -1,0 +1,19 @@
+"""`unfold solve`."""
+
+from unfold.cli.config import composed, prepare
+from unfold.errors import InputError
+
+
+def run(arguments: list[str]) -> int:
+    config = composed("solve", prepare("solve", arguments))
+    if config["data"]["dictionary"] is None and not config.get("operator"):
+        raise InputError("data.dictionary= is missing: give the file of the dictionary.")
+
+    from unfold.cli.problem import build_problem
+    from unfold.cli.streaming import in_double, stream
+    from unfold.data.sparse_coding import Data
+    from unfold.solvers.api import solve
+
+    problem = build_problem(config, Data(**config["data"], signals=config["input"]))
+    options = config["solver"], config["tol"], config["max_iter"]
+    return stream(config, problem, lambda b: solve(problem, in_double(b), *options))

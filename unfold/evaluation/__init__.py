@@ -1,0 +1,1 @@
+"""Metrics, the comparison with the classical solvers, and the report."""

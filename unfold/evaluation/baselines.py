@@ -1,0 +1,100 @@
+"""The classical solvers' curves. For true codes, each iteration count gets its own best λ from validation data."""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from unfold.evaluation.metrics import Meter, as_curves
+from unfold.problems import Problem
+from unfold.solvers.driver import Stop
+from unfold.solvers.methods import METHODS, iterate, start
+from unfold.solvers.precision import run
+from unfold.solvers.state import State
+
+SOLVERS = ("ista", "fista", "fista_restart")
+#: λ is searched on a grid of factors of √2, from 2⁶ to 2⁻²⁴ times the largest gradient at zero.
+GRID = range(-12, 49)
+#: The iteration counts at which λ is chosen, in multiples of the network's depth.
+DEPTHS = (0.25, 1, 2, 3, 5, 10)
+
+
+def states(problem: Problem, solver: str, b: Tensor) -> Iterator[State]:
+    return iterate(problem, METHODS[solver], start(problem, METHODS[solver], b))
+
+
+def after(problem: Problem, solver: str, b: Tensor, iterations: int) -> Tensor:
+    """The codes after so many iterations on the fastest path, with no stopping test to slow it."""
+    stop = Stop("gap" if problem.has_gap else "iterate", 0.0, every=iterations)
+    return run(problem, METHODS[solver], b, problem.zeros(b), torch.full((len(b),), iterations), stop).x
+
+
+class LambdaSearch:
+    """Finds a solver's best λ for a count of iterations. Runs are kept, and go on when a longer one is asked for."""
+
+    def __init__(self, validation: Meter, solver: str) -> None:
+        self.validation, self.solver, self.place = validation, solver, 8
+        problem, b = validation.problem.like(validation.samples.b), validation.samples.b
+        steepest = problem.gradient(problem.operator(problem.zeros(b)), b).abs().flatten(1).amax(1)
+        self.top = steepest.mean().item() or 1.0
+        self.runs: dict[float, tuple[Iterator[State], list[float]]] = {}
+
+    def lam(self, place: int) -> float:
+        return self.top * 2 ** (-place / 2)
+
+    def error(self, lam: float, iterations: int) -> float:
+        if lam not in self.runs:
+            self.runs[lam] = states(self.validation.problem.with_lam(lam), self.solver, self.validation.samples.b), []
+        running, errors = self.runs[lam]
+        errors += [self.validation.nmse_db(state.x) for state in islice(running, max(0, iterations - len(errors)))]
+        return errors[iterations - 1]
+
+    def best(self, iterations: int) -> float:
+        if not self.validation.problem.penalty.uses_lam:
+            return self.validation.problem.lam
+
+        def error(place: int) -> float:
+            return self.error(self.lam(place), iterations)
+
+        if not self.runs:  # a coarse sweep first, since the error is flat wherever the codes are all zero
+            self.place = min(GRID[::4], key=error)
+        for direction in (1, -1):
+            while self.place + direction in GRID and error(self.place + direction) < error(self.place) - 1e-4:
+                self.place += direction
+        return self.lam(self.place)
+
+
+def fixed_curves(
+    test: Meter, solver: str, budget: int, enough: Callable[[list[float]], bool]
+) -> dict[str, list[float]]:
+    """At the problem's own λ, until `enough` says so of the errors so far."""
+    rows, errors = [], []
+    for state in islice(states(test.problem, solver, test.samples.b), budget):
+        rows.append(test.measure(state.x, state.z))
+        errors.append(rows[-1]["nmse_db"])
+        if enough(errors):
+            break
+    return as_curves(rows)
+
+
+def tuned_curves(
+    test: Meter, validation: Meter, solver: str, layers: int, budget: int, enough: Callable[[list[float]], bool]
+) -> dict[str, list[float]]:
+    """Entry k comes from the λ that does best on validation data after k + 1 iterations, and `lam` lists them."""
+    search = LambdaSearch(validation, solver)
+    candidates: list[float] = []
+    runs: dict[float, tuple[Iterator[State], int]] = {}
+    depths = sorted({min(budget, max(1, round(factor * layers))) for factor in DEPTHS} | {budget})
+    rows: list[dict[str, float]] = []
+    for depth in depths:
+        candidates = [*candidates[-1:], search.best(depth)]
+        runs = {lam: runs[lam] for lam in candidates if lam in runs}
+        for k in range(len(rows) + 1, depth + 1):
+            lam = min(candidates, key=lambda value: search.error(value, k))
+            running, done = runs.get(lam) or (states(test.problem.with_lam(lam), solver, test.samples.b), 0)
+            state, runs[lam] = next(islice(running, k - done - 1, None)), (running, k)
+            rows.append({**test.measure(state.x), "lam": lam})
+        if enough([row["nmse_db"] for row in rows]):
+            break
+    return as_curves(rows)

@@ -1,0 +1,48 @@
+"""What each solver spends to match a network: iterations, products and measured time."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from unfold.evaluation.baselines import after
+from unfold.problems import Problem
+
+Curves = dict[str, list[float]]
+
+
+def seconds(call: Callable[..., object], *arguments: Any) -> float:
+    """The best of several runs. The first may compile, and a long one is repeated only once."""
+    times: list[float] = []
+    while len(times) < 2 or (len(times) < 9 and sum(times[1:]) < 0.15):
+        began = time.perf_counter()
+        call(*arguments)
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def iterations_to_match(errors: list[float], goal: float) -> int | None:
+    return next((k for k, error in enumerate(errors, 1) if error <= goal), None)
+
+
+def solver_times(problem: Problem, solver: str, curves: Curves, b: Tensor, counts: set[int]) -> dict[int, float]:
+    """Seconds for each signal, at each count of iterations."""
+
+    def at(k: int) -> Problem:
+        return problem.with_lam(curves["lam"][k - 1]) if "lam" in curves else problem
+
+    return {k: seconds(after, at(k), solver, b, k) / len(b) for k in sorted(counts)}
+
+
+def cost_to_match(iterations: int | None, times: dict[int, float], network: dict[str, Any]) -> dict[str, Any]:
+    if iterations is None:
+        return dict.fromkeys(("iterations", "products", "seconds_per_signal", "break_even_signals"))
+    saved, training = times[iterations] - network["seconds_per_signal"], network["training_seconds"]
+    return {
+        "iterations": iterations,
+        "products": 2 * iterations,
+        "seconds_per_signal": times[iterations],
+        "break_even_signals": math.ceil(training / saved) if saved > 0 and training is not None else None,
+    }

@@ -1,0 +1,69 @@
+"""Examples for the report: the truth and each method's estimate, side by side."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from unfold.applications.application import Application
+from unfold.data.source import Source, single
+from unfold.errors import optional
+from unfold.evaluation.baselines import after
+from unfold.evaluation.metrics import LIMIT_DB, Meter, decibels
+from unfold.networks.network import Network
+from unfold.solvers.precision import finish
+
+#: "Converged" FISTA in a picture runs to this tolerance, far below what the eye or the PSNR can tell.
+PICTURE_TOL, PICTURE_ITERATIONS = 1e-4, 2000
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    #: The reference first, then each estimate.
+    panels: dict[str, np.ndarray]
+    #: Whether it is an application's picture, which has scores, or just a code.
+    measured: bool = False
+    photograph: bool = False
+
+    def scores(self) -> dict[str, Any]:
+        reference, *_ = self.panels.values()
+        return {"name": self.name, "scores": {k: self._score(reference, v) for k, v in list(self.panels.items())[1:]}}
+
+    def _score(self, reference: np.ndarray, estimate: np.ndarray) -> dict[str, float]:
+        if not self.photograph:
+            return {"nmse_db": float(decibels(np.sum(abs(estimate - reference) ** 2) / np.sum(abs(reference) ** 2)))}
+        if np.iscomplexobj(reference):
+            reference, estimate = abs(reference), abs(estimate)
+        peak, estimate = float(reference.max()) or 1.0, np.nan_to_num(estimate)
+        similarity = optional("skimage.metrics", "imaging").structural_similarity(reference, estimate, data_range=peak)
+        error = np.mean((estimate - reference) ** 2)
+        return {"psnr_db": float(decibels(peak**2 / error)) if error else LIMIT_DB, "ssim": float(similarity)}
+
+
+def pictures(networks: dict[str, Network], source: Source, test: Meter, fista: dict[str, list[float]]) -> list[Picture]:
+    problem, depth = test.problem, next(iter(networks.values())).layers
+    shallow, deep = (problem.with_lam(fista["lam"][k]) if "lam" in fista else problem for k in (depth - 1, -1))
+    encoders: dict[str, Callable[[Tensor], Tensor]] = {
+        f"FISTA, {depth} iterations": lambda b: after(shallow, "fista", b, depth)
+    }
+    if not isinstance(source, Application):
+        examples = test.samples[:2]
+        codes = {"truth" if test.target == "truth" else "solution": examples.reference(test.target)}
+        codes |= {name: encode(examples.b) for name, encode in (encoders | _encoders(networks)).items()}
+        return [Picture(f"signal {i + 1}", {k: x[i].numpy() for k, x in codes.items()}) for i in range(len(examples))]
+
+    encoders["FISTA, converged"] = lambda b: single(finish(deep, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+    result = []
+    for scene in source.scenes(problem):
+        panels = {"truth": scene.truth, source.naive_name: source.reconstruct(problem, scene.measurement, None)}
+        for name, encode in (encoders | _encoders(networks)).items():
+            panels[name] = source.reconstruct(problem, scene.measurement, encode)
+        result.append(Picture(scene.name, panels, measured=True, photograph=source.gives_images))
+    return result
+
+
+def _encoders(networks: dict[str, Network]) -> dict[str, Callable[[Tensor], Tensor]]:
+    return {name: network.encode for name, network in networks.items()}

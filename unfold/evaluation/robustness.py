@@ -1,0 +1,62 @@
+"""How networks fare on many more signals, and on signals unlike their training data."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from unfold.data.source import Samples, Source, single
+from unfold.data.sparse_coding import Data
+from unfold.data.targets import TRAINING_TOL, with_solutions
+from unfold.evaluation.metrics import Meter
+from unfold.networks.network import Network
+from unfold.solvers.fused import fits_kernels
+from unfold.solvers.precision import finish
+
+DENSITY_FACTORS, SNRS_DB, SCALES = (0.25, 0.5, 1, 1.25, 1.5, 2), (10, 20, 30, 40, 60), (0.1, 0.3, 1, 3, 10)
+SIGNALS = 128
+
+
+def stress(networks: dict[str, Network], source: Source, test: Meter) -> dict[str, dict[str, float]]:
+    """The networks on 10,000 fresh signals, since a test set of 1,000 can miss a rare divergence."""
+    if not source.synthetic or not fits_kernels(test.problem, test.samples.b):
+        return {}
+    samples = source.samples(test.problem, "stress")
+    if test.target == "lasso":
+        samples = with_solutions(test.problem, samples, TRAINING_TOL)
+    meter = replace(test, samples=samples)
+    return {label: outcome(network, meter) for label, network in networks.items()}
+
+
+def outcome(network: Network, meter: Meter) -> dict[str, float]:
+    """The errors of `encode`, and how many codes were worse than zero before the network's guard dropped them."""
+    worse = 0
+    for first in range(0, len(meter.samples), 500):
+        part = replace(meter, samples=meter.samples[first : first + 500])
+        *_, unguarded = network.iterates(part.samples.b, guarded=False)
+        worse += part.worse_than_zero(unguarded)
+    return {"signals": len(meter.samples), **meter.summary(network.encode(meter.samples.b)), "worse_than_zero": worse}
+
+
+def robustness(networks: dict[str, Network], source: Source, test: Meter) -> dict[str, Any]:
+    """NMSE as the signals' scale changes, and for synthetic data their density and SNR too."""
+    if not isinstance(source, Data) or not fits_kernels(test.problem, test.samples.b):
+        return {}
+    usual = test.samples[:SIGNALS]
+    cases: dict[str, dict[float, Samples]] = {}
+    if source.synthetic:
+        densities = [factor * float(np.mean(source.density)) for factor in DENSITY_FACTORS]
+        for key, values in (("density", [d for d in densities if d <= 1]), ("snr_db", SNRS_DB)):
+            cases[key] = {v: source.but(**{key: v}, test_size=SIGNALS).samples(test.problem, "test") for v in values}
+    cases["scale"] = {s: Samples(usual.b * s, None if usual.truth is None else usual.truth * s) for s in SCALES}
+
+    def errors(samples: Samples) -> list[float]:
+        if test.target == "lasso":
+            samples = replace(samples, solution=single(finish(test.problem, samples.b, None, TRAINING_TOL, 10_000).x))
+        return [replace(test, samples=samples).nmse_db(network.encode(samples.b)) for network in networks.values()]
+
+    result = {}
+    for key, sets in cases.items():
+        by_network = np.transpose([errors(samples) for samples in sets.values()]).tolist()
+        result[key] = {"values": list(sets), "nmse_db": dict(zip(networks, by_network, strict=True))}
+    return result
