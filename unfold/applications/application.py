@@ -31,18 +31,12 @@ class Scene(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Application(Source):
-    """A subclass gives `problem` and `truths`. By default, `sensing` measures each truth as a whole, with noise."""
+    """A subclass gives `problem` and `truths`. `sensing` measures each truth, with noise if there is an `snr_db` field."""
 
     gives_images: ClassVar[bool] = True
     naive_name: ClassVar[str] = "adjoint"
-    snr_db: float | None = 30
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.snr_db is not None and not is_number(self.snr_db):
-            raise InputError(f"data.snr_db is {self.snr_db!r}: give a number in dB, or null for no noise.")
-
-    def truths(self, split: str, rng: np.random.Generator, count: int) -> Tensor:
+    def truths(self, problem: Problem, split: str, rng: np.random.Generator, count: int) -> Tensor:
         raise NotImplementedError
 
     def sensing(self, problem: Problem) -> Operator:
@@ -55,14 +49,17 @@ class Application(Source):
         return sensing.mask != 0 if isinstance(sensing, Mask) else None
 
     def measure(self, problem: Problem, truth: Tensor, rng: np.random.Generator) -> Tensor:
-        return add_noise(rng, self.sensing(problem).like(truth)(truth), self.snr_db, self.sampled(problem))
+        snr_db = getattr(self, "snr_db", None)
+        if snr_db is not None and not is_number(snr_db):
+            raise InputError(f"data.snr_db is {snr_db!r}: give a number in dB, or null for no noise.")
+        return add_noise(rng, self.sensing(problem).like(truth)(truth), snr_db, self.sampled(problem))
 
     def naive(self, problem: Problem, b: Tensor) -> Tensor:
         return self.sensing(problem).like(b).adjoint(b)
 
     def samples(self, problem: Problem, split: str) -> Samples:
         rng = self.rng(split)
-        truth = single(self.truths(split, rng, self.size(split)))
+        truth = single(self.truths(problem, split, rng, self.count(split)))
         return Samples(self.measure(problem, truth, rng), truth)
 
     def scenes(self, problem: Problem) -> list[Scene]:

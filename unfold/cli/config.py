@@ -17,7 +17,7 @@ from unfold.errors import InputError, first_line, unknown
 
 CONFIG_MODULE = "unfold.configs"
 #: Keys whose values are paths. These may hold any character, and are stored as absolute paths.
-DATA_FILES = ("dictionary", "signals", "codes", "images", "mask", "coils", "kernel", "filters")
+DATA_FILES = ("dictionary", "signals", "codes", "images", "mask", "coils", "kernel", "filters", "matrix")
 _PATH_KEYS = {"out", "resume", "input", "output", "details", "checkpoint", *(f"data.{key}" for key in DATA_FILES)}
 _GROUPS = {
     "train": ("experiment", "model", "data", "loss", "penalty", "operator"),

@@ -76,7 +76,7 @@ def _make_paths_absolute(config: dict[str, Any]) -> None:
     """So that the run resumes, and is evaluated, from any folder."""
     for group in ("data", "operator", "penalty"):
         for key, value in (config.get(group) or {}).items():
-            is_path = key in (*DATA_FILES, "matrix", "weights", "lower", "upper") and isinstance(value, str)
+            is_path = key in (*DATA_FILES, "angles", "weights", "lower", "upper") and isinstance(value, str)
             if is_path and value not in ("???", "dct", "learned"):
                 config[group][key] = str(Path(value).expanduser().absolute())
 

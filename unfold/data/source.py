@@ -59,7 +59,7 @@ class Source:
     def __post_init__(self) -> None:
         check_count("data.seed", self.seed, least=0)
         for split in ("train", "validation", "test"):
-            check_count(f"data.{split}_size", self.size(split))
+            check_count(f"data.{split}_size", self.count(split))
 
     def problem(self, lam: float) -> Problem:
         raise NotImplementedError
@@ -80,7 +80,7 @@ class Source:
         """Whether `fresh` has samples, and there is a `stress` split."""
         return False
 
-    def size(self, split: str) -> int:
+    def count(self, split: str) -> int:
         given = getattr(self, f"{split}_size", None)
         return self.default_sizes[split] if given is None else given
 

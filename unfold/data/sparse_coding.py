@@ -69,7 +69,7 @@ class Data(Source):
 
     def samples(self, problem: Problem, split: str) -> Samples:
         if self.synthetic:
-            drawn = self.fresh(problem, self.rng(split), self.size(split))
+            drawn = self.fresh(problem, self.rng(split), self.count(split))
             assert drawn is not None
             return drawn
         given = self.given(problem)
@@ -82,7 +82,7 @@ class Data(Source):
         if len(order) <= test + validation:
             raise InputError(f"{len(order)} distinct signals are too few to train, validate and test on: give more.")
         parts = {"test": order[:test], "validation": order[test : test + validation]}
-        return given[parts.get(split, order[test + validation :][: self.size("train")])]
+        return given[parts.get(split, order[test + validation :][: self.count("train")])]
 
     def given(self, problem: Problem) -> Samples:
         """All of the user's signals and codes, in their order."""

@@ -36,32 +36,42 @@ def per_draw(rng: np.random.Generator, setting: Any, count: int) -> Tensor:
     return single(rng.uniform(*setting, count) if isinstance(setting, list | tuple) else np.full(count, float(setting)))
 
 
+def _gaussian_on(rng: np.random.Generator, support: Tensor, is_complex: bool) -> Tensor:
+    places = np.flatnonzero(support.numpy())
+    values = gaussian(rng, places.shape, is_complex).numpy()
+    codes = np.zeros(support.shape, values.dtype)
+    codes.ravel()[places] = values
+    return torch.from_numpy(codes)
+
+
 def draw_codes(rng: np.random.Generator, problem: Problem, count: int, density: Any, is_complex: bool) -> Tensor:
     """Bernoulli(density) times N(0, 1), in whatever the penalty counts: entries, groups, jumps or singular values."""
     shape = (count, *problem.code_shape)
     check_fits("the set of synthetic codes", shape)
-    values, chance = gaussian(rng, shape, is_complex), per_draw(rng, density, count)
-    penalty = problem.penalty.like(values)
+    chance = per_draw(rng, density, count)
+    penalty = problem.penalty.like(chance)
 
     def active(*sides: int) -> Tensor:
         draws = torch.from_numpy(rng.random((count, *sides), np.float32))
         return draws < per_signal(chance, draws)
 
     if isinstance(penalty, problems.GroupLasso):
-        return values * penalty.spread(active(penalty.sizes(values[:1]).shape[1])).reshape(shape)
+        groups = penalty.sizes(torch.zeros(1, *shape[1:])).shape[1]
+        return _gaussian_on(rng, penalty.spread(active(groups)).reshape(shape), is_complex)
     if isinstance(penalty, problems.NuclearNorm):
         side = min(shape[1:])
         kept = torch.arange(side) < (chance[:, None] * side).round().clamp(min=1)
         factor = gaussian(rng, (count, side, shape[2]), is_complex)
-        return (values[:, :, :side] * (kept / kept.sum(1, keepdim=True).sqrt())[:, None]) @ factor
+        return (gaussian(rng, (count, shape[1], side), is_complex) * (kept / kept.sum(1, keepdim=True).sqrt())[:, None]) @ factor
     if isinstance(penalty, problems.TotalVariation):  # constant between random cuts of each axis
+        values = gaussian(rng, shape, is_complex)
         for axis in range(1, len(shape)):
             pieces = active(shape[axis]).cumsum(1).clamp(max=shape[axis] - 1)
             values = values.take_along_dim(
                 pieces.reshape([count] + [-1 if a == axis else 1 for a in range(1, len(shape))]), axis
             )
         return values
-    codes = values * active(*shape[1:])
+    codes = _gaussian_on(rng, active(*shape[1:]), is_complex)
     if isinstance(penalty, problems.TransformL1):
         return penalty.transform.adjoint(codes)
     if isinstance(penalty, problems.L1) and penalty.nonnegative:

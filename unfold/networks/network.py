@@ -148,8 +148,7 @@ class Network(nn.Module):
             raise InputError(f"{self.problem} has no duality gap that tol could bound: leave out tol.")
 
     def _encode(self, b: Tensor) -> Tensor:
-        parameter = next(self.parameters())
-        if parameter.is_cpu and fits_kernels(self.unit_problem, b) and (kernel := self._current_kernel()):
+        if kernel := self._kernel_for(b):
             signals = np.ascontiguousarray(b.numpy())
             codes = np.empty((len(signals), *self.problem.code_shape), signals.dtype)
             kernel(signals, codes)
@@ -157,14 +156,20 @@ class Network(nn.Module):
                 codes /= self.lengths.numpy()
             return torch.from_numpy(codes)
         with torch.no_grad():
+            device = next(self.parameters()).device
             rows = max(1, CHUNK_ENTRIES // int(np.prod(self.problem.code_shape)))
-            chunks = [self(chunk.to(parameter.device)).to(b.device) for chunk in b.split(rows) if len(chunk)]
+            chunks = [self(chunk.to(device)).to(b.device) for chunk in b.split(rows) if len(chunk)]
         return cast(torch.cat(chunks), b.dtype) if chunks else self.problem.zeros(b)
 
-    def _current_kernel(self) -> Kernel | None:
+    def is_fused(self, b: Tensor) -> bool:
+        """Whether `encode` runs such signals on a fused kernel."""
+        return self._kernel_for(b) is not None
+
+    def _kernel_for(self, b: Tensor) -> Kernel | None:
         """The kernel is made again when the parameters have changed, by whatever means."""
         tensors = [tensor for tensor in self._parameters.values() if tensor is not None]
-        if any(tensor.dim() > 1 or tensor.dtype.itemsize < 4 for tensor in tensors):
+        scalars = all(tensor.is_cpu and tensor.dim() < 2 and tensor.dtype.itemsize >= 4 for tensor in tensors)
+        if not (scalars and fits_kernels(self.unit_problem, b)):
             return None
         values = [tensor.detach().numpy().tobytes() for tensor in tensors]
         if values != self._kernel[0]:

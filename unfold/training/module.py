@@ -27,6 +27,7 @@ class Recipe:
     criterion: str
     schedule: str
     batch_size: int
+    candidates: int | None
     learning_rate: float
     matrix_learning_rate: float
 
@@ -34,6 +35,8 @@ class Recipe:
         check_choice("training.criterion", self.criterion, "targets", "objective")
         check_choice("training.schedule", self.schedule, "joint", "layerwise")
         check_count("training.batch_size", self.batch_size)
+        if self.candidates is not None:
+            check_count("training.candidates", self.candidates)
         check_positive("training.learning_rate", self.learning_rate)
         check_positive("training.matrix_learning_rate", self.matrix_learning_rate, or_zero=True)
 
@@ -53,6 +56,8 @@ class Unfolded(lightning.LightningModule):
 
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         depth, losses = self.depth(self.global_step), []
+        if len(batch["b"]) > self.recipe.batch_size:
+            batch = self.hardest(batch)
         for layer, x in enumerate(self.network.iterates(batch["b"], guarded=False), 1):
             if layer == depth:
                 losses.append(self.loss(x, batch))
@@ -71,9 +76,26 @@ class Unfolded(lightning.LightningModule):
             objective = self.network.problem.objective
             start = objective(torch.zeros_like(x), batch["b"]).nan_to_num(posinf=1.0).abs().mean()
             return objective(x, batch["b"]).mean() / start.clamp(min=1e-36)
+        return ((self.errors(x, batch) * batch.get("weight", 1)).mean() + 1e-16).log()
+
+    def errors(self, x: Tensor, batch: dict[str, Tensor]) -> Tensor:
         readout = self.validation.readout if self.network.target == "truth" else None
         estimate = x if readout is None else readout.like(x)(x)
-        return (energy((estimate - batch["reference"]) / math.sqrt(self.typical_energy)).mean() + 1e-16).log()
+        return energy((estimate - batch["reference"]) / math.sqrt(self.typical_energy))
+
+    @torch.no_grad()
+    def hardest(self, candidates: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Half a batch of the worst candidates, and half of the others, weighted to stand for them all.
+
+        A few hard signals make most of the mean error, and a plain batch seldom has one. Finding them is cheap,
+        since it needs no gradients.
+        """
+        errors, size = self.errors(self.network.encode(candidates["b"]), candidates), self.recipe.batch_size
+        is_hard = torch.zeros_like(errors, dtype=torch.bool).index_fill(0, errors.topk(size // 2).indices, True)
+        hard, others = is_hard.nonzero()[:, 0], (~is_hard).nonzero()[:, 0]
+        rows = torch.cat([hard, others[: size - len(hard)]])
+        weight = torch.where(is_hard[rows], 1, len(others) / (size - len(hard))) * size / len(errors)
+        return {name: values[rows] for name, values in candidates.items()} | {"weight": weight}
 
     @torch.no_grad()
     def score(self) -> dict[str, float]:

@@ -31,6 +31,8 @@ from unfold.training.module import Recipe, Unfolded
 
 #: About how many tensors of a batch's codes one layer keeps for the backward pass.
 TENSORS_PER_LAYER = 8
+#: A fused network searches this many batches' worth of signals for hard ones, in less time than a step takes.
+FUSED_CANDIDATES = 16
 
 
 @dataclass(frozen=True)
@@ -122,7 +124,8 @@ def _train(source: Source, problem: Problem, config: dict[str, Any], folder: Pat
         network.provenance["signals"] = fingerprint(source.given(problem).b)
 
     reference = target if recipe.criterion == "targets" else None
-    batches = Batches(source, problem, pool, reference, recipe.batch_size, config["seed"])
+    candidates = recipe.candidates or (FUSED_CANDIDATES if network.is_fused(validation.b) else 1)
+    batches = Batches(source, problem, pool, reference, recipe.batch_size * (candidates if reference else 1), config["seed"])
     keeper = Keeper(Unfolded(network, meter, recipe), folder, data_print, began)
     checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
     fit(trainer, keeper, batches, checkpoint)

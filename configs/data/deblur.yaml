@@ -1,0 +1,10 @@
+kind: deblur
+images: null
+size: 40
+blur: 1.6
+kernel: null
+noise: 0.005
+seed: 0
+train_size: 2000
+validation_size: 32
+test_size: 32

@@ -1,0 +1,10 @@
+kind: image_cs
+images: null
+size: 16
+ratio: 0.25
+matrix: null
+snr_db: null
+seed: 0
+train_size: 30000
+validation_size: 2000
+test_size: 2000

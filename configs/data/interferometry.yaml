@@ -1,0 +1,9 @@
+kind: interferometry
+size: 48
+antennas: 9
+mask: null
+snr_db: 30
+seed: 0
+train_size: 4000
+validation_size: 64
+test_size: 128

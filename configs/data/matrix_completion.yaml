@@ -1,0 +1,10 @@
+kind: matrix_completion
+size: 32
+rank: 3
+observed: 0.45
+mask: null
+snr_db: 40
+seed: 0
+train_size: 4000
+validation_size: 32
+test_size: 64

@@ -1,0 +1,14 @@
+kind: mri_csc
+size: 64
+acceleration: 4
+coil_count: 4
+mask: null
+coils: null
+images: null
+snr_db: 30
+filters: null
+phase_smoothness: 0.0
+seed: 0
+train_size: 600
+validation_size: 16
+test_size: 24

@@ -1,0 +1,10 @@
+kind: patches
+images: null
+size: 8
+dictionary: dct
+atoms: 256
+noise: 0.1
+seed: 0
+train_size: 50000
+validation_size: 4000
+test_size: 4000

@@ -1,0 +1,10 @@
+kind: scattering
+size: 64
+radius: 10.0
+wavenumber: 1.5
+angles: 12
+snr_db: 50
+seed: 0
+train_size: 20000
+validation_size: 1000
+test_size: 1000

@@ -1,0 +1,12 @@
+# @package _global_
+# Deblur photographs with total variation.
+defaults:
+  - override /data: deblur
+
+target: truth
+training:
+  batch_size: 16
+trainer:
+  max_steps: 500
+evaluation:
+  budget: 320

@@ -1,0 +1,12 @@
+# @package _global_
+# Complete a low-rank matrix by the nuclear norm.
+defaults:
+  - override /data: matrix_completion
+
+target: truth
+training:
+  batch_size: 16
+trainer:
+  max_steps: 600
+evaluation:
+  budget: 320

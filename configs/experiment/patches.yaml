@@ -1,0 +1,12 @@
+# @package _global_
+# Denoise photographs by sparse coding of their patches.
+defaults:
+  - override /data: patches
+
+target: truth
+training:
+  batch_size: 256
+trainer:
+  max_steps: 1000
+evaluation:
+  budget: 320

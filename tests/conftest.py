@@ -1,0 +1,72 @@
+import os
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+import unfold
+from helpers import SMALL, quick_train
+from unfold.cli import main
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the tests run in parallel processes
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    os.environ["UNFOLD_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command line in this process."""
+
+    def run(line, *more):
+        capsys.readouterr()
+        code = main([*line.split(), *map(str, more)])
+        return SimpleNamespace(code=code, **capsys.readouterr()._asdict())
+
+    return run
+
+
+@pytest.fixture
+def refused(cli):
+    """Checks that a command line ends with one line that has the given words, and a non-zero exit."""
+
+    def run(line, *words):
+        result = cli(line)
+        (message,) = result.err.strip().splitlines()
+        assert result.code != 0
+        assert all(word in message for word in words), message
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def lasso_run(tmp_path_factory):
+    """A small trained LFISTA, with its folder and report."""
+    folder = tmp_path_factory.mktemp("lasso") / "run"
+    run = quick_train(unfold.Data(**SMALL), steps=150, out=folder, evaluation=True)
+    return SimpleNamespace(folder=folder, network=run.network, report=run.report)
+
+
+@pytest.fixture(scope="session")
+def truth_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("truth") / "run"
+    data, evaluation = unfold.Data(**SMALL), {"budget": 80}
+    run = quick_train(data, "lfista_adaptive", target="truth", out=folder, evaluation=evaluation)
+    return SimpleNamespace(folder=folder, network=run.network, report=run.report)

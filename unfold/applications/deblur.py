@@ -1,0 +1,75 @@
+"""Deblurring with total variation (after Beck and Teboulle 2009)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.applications.tiled import Tiled
+from unfold.data.layout import read_tensor
+from unfold.data.source import Samples, single
+from unfold.data.synthetic import gaussian
+from unfold.errors import InputError, check_positive
+from unfold.problems import Convolution, Crop, Operator, Problem, TotalVariation
+from unfold.problems.operators import Composition
+
+
+@dataclass(frozen=True, kw_only=True)
+class Deblur(Tiled):
+    """A Gaussian blur of `blur` pixels, or the user's `kernel`, and noise of standard deviation `noise`.
+
+    A code is larger than its tile by the kernel's reach, so nothing wraps around and a real photograph fits the model.
+    """
+
+    kind: ClassVar[str] = "deblur"
+    naive_name: ClassVar[str] = "blurred"
+    scene_side: ClassVar[int] = 160
+    default_sizes: ClassVar[dict[str, int]] = {"train": 2000, "validation": 32, "test": 32}
+    operator_keys = ("blur", "kernel", "size")
+
+    size: int = 40
+    blur: float = 1.6
+    kernel: Any = None
+    noise: float = 0.005
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("data.blur", self.blur)
+        check_positive("data.noise", self.noise, or_zero=True)
+
+    def problem(self, lam: float) -> Problem:
+        if self.kernel is None:
+            reach = max(1, round(2.5 * self.blur))
+            profile = torch.exp(-((torch.arange(-reach, reach + 1).double() / self.blur) ** 2) / 2)
+            kernel = torch.outer(profile, profile) / profile.sum() ** 2
+        elif (kernel := read_tensor(self.kernel, "kernel")).dim() != 2 or kernel.is_complex():
+            raise InputError(f"data.kernel is {kernel.dtype} of shape {tuple(kernel.shape)}: give a real 2-D array.")
+        margin = max(kernel.shape) // 2
+        shape = (self.size + 2 * margin,) * 2
+        return Problem(Crop(shape, margin) @ Convolution(kernel, shape), penalty=TotalVariation(inner_iterations=5), lam=lam)
+
+    def readout(self, problem: Problem) -> Operator:
+        assert isinstance(problem.operator, Composition)
+        return problem.operator.outer
+
+    def samples(self, problem: Problem, split: str) -> Samples:
+        rng = self.rng(split)
+        wide = self.crops(split, rng, self.count(split), problem.code_shape[0])
+        blurred = problem.operator.like(wide)(wide)
+        return Samples(blurred + self.noise * gaussian(rng, tuple(blurred.shape)), self.readout(problem)(wide))
+
+    def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        assert isinstance(problem.operator, Composition) and isinstance(problem.operator.inner, Convolution)
+        margin = (problem.code_shape[0] - self.size) // 2
+        wide = single(np.pad(image, margin, "symmetric"))[None]
+        blur = Crop(wide.shape[1:], margin) @ Convolution(problem.operator.inner.kernel, wide.shape[1:])
+        return (blur.like(wide)(wide)[0] + self.noise * gaussian(rng, image.shape)).numpy()
+
+    def naive(self, problem: Problem, b: Tensor) -> Tensor:
+        return b
+
+    @property
+    def stride(self) -> int:
+        return self.size * 3 // 4

@@ -1,0 +1,105 @@
+"""Undersampled multi-coil MRI, sparse in wavelets (after Lustig, Donoho and Pauly 2007)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.applications.application import Application
+from unfold.applications.images import photographs
+from unfold.data.layout import read_tensor
+from unfold.data.source import single
+from unfold.errors import check_count, check_positive, optional
+from unfold.problems import MultiCoilFourier, Problem, TransformL1, Wavelet
+from unfold.storage import check_fits
+
+
+def grid(shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Row and column coordinates, from −1 to 1."""
+    return list(np.meshgrid(*(np.linspace(-1, 1, side) for side in shape), indexing="ij"))
+
+
+def phantom(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """A head in the manner of Shepp and Logan's: a bright shell around shaded tissue, with random ellipses."""
+    rows, columns = grid(shape)
+
+    def ellipse(centre: np.ndarray, axes: np.ndarray, angle: float) -> np.ndarray:
+        point = (rows - centre[0] + 1j * (columns - centre[1])) * np.exp(1j * angle)
+        outside = (np.hypot(point.real / axes[0], point.imag / axes[1]) - 1) * axes.min() * min(shape) / 2
+        return np.clip(0.5 - outside, 0, 1)  # an edge one pixel wide
+
+    centre, axes, angle = rng.uniform(-0.05, 0.05, 2), rng.uniform([0.78, 0.6], [0.92, 0.8]), rng.normal(0, 0.15)
+    brain = ellipse(centre, axes - rng.uniform(0.06, 0.1), angle)
+    tissue = rng.uniform(0.3, 0.5) + rng.normal(0, 0.08) * rows + rng.normal(0, 0.08) * columns
+    for _ in range(rng.integers(6, 14)):
+        tissue += rng.uniform(-0.25, 0.35) * ellipse(rng.uniform(-0.5, 0.5, 2), rng.uniform(0.04, 0.3, 2), rng.uniform(0, 3))
+    return (ellipse(centre, axes, angle) - brain) * rng.uniform(0.7, 1) + brain * tissue.clip(0, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MRI(Application):
+    """`mask` and `coils` are the user's files, or are simulated. `images` is a folder of magnitude images, or None.
+
+    A measurement is (coils, rows, columns) of k-space, with frequency zero at index 0 and zeros off the mask.
+    """
+
+    kind: ClassVar[str] = "mri"
+    naive_name: ClassVar[str] = "zero-filled"
+    default_sizes: ClassVar[dict[str, int]] = {"train": 600, "validation": 16, "test": 24}
+    operator_keys = ("size", "acceleration", "coil_count", "mask", "coils")
+
+    size: int = 64
+    acceleration: float = 4
+    coil_count: int = 4
+    mask: Any = None
+    coils: Any = None
+    images: Any = None
+    snr_db: float | None = 30
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("data.size", self.size, least=8)
+        check_count("data.coil_count", self.coil_count)
+        check_positive("data.acceleration", self.acceleration)
+
+    def encoding(self) -> MultiCoilFourier:
+        check_fits("the k-space of data.coil_count × data.size²", (self.coil_count, self.size, self.size), 16)
+        coils = None if self.coils is None else read_tensor(self.coils, "coils")
+        shape = (self.size, self.size) if coils is None else tuple(coils.shape[-2:])
+        mask = self._lines(shape) if self.mask is None else read_tensor(self.mask, "mask")
+        return MultiCoilFourier(mask, self._ring_of_coils(tuple(mask.shape)) if coils is None else coils)
+
+    def _lines(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Whole rows of k-space: all of the centre, and ever fewer further out."""
+        distance = abs(np.fft.fftfreq(shape[0]))
+        chance = np.where(distance < 0.05, 1e6, 1 / (distance + 0.1) ** 2)
+        count = int(np.clip(round(shape[0] / self.acceleration), 1, shape[0]))
+        mask = np.zeros(shape)
+        mask[self.rng("setup").choice(shape[0], count, replace=False, p=chance / chance.sum())] = 1
+        return mask
+
+    def _ring_of_coils(self, shape: tuple[int, ...]) -> np.ndarray:
+        rows, columns = grid(shape)
+        places = 1.5 * np.exp(2j * np.pi * (np.arange(self.coil_count) + 0.3) / self.coil_count)
+        fields = 1 / (rows + 1j * columns - places[:, None, None])  # the field of a straight wire
+        return fields / np.linalg.norm(fields, axis=0)
+
+    def problem(self, lam: float) -> Problem:
+        encoding = self.encoding()
+        return Problem(encoding, penalty=TransformL1(Wavelet(encoding.input_shape, "db2", 3)), lam=lam)
+
+    def truths(self, problem: Problem, split: str, rng: np.random.Generator, count: int) -> Tensor:
+        shape = self.sensing(problem).input_shape
+        check_fits("the set of measurements", (count, *problem.signal_shape), 32)
+        if self.images is None:
+            magnitudes = [phantom(rng, shape) for _ in range(count)]
+        else:
+            resize = optional("skimage.transform", "imaging").resize
+            images = [resize(image, shape) for image in photographs(self.images, split).values()]
+            magnitudes = [images[index % len(images)] for index in range(count)]
+        rows, columns = grid(shape)
+        terms = np.stack([np.ones(shape), rows, columns, rows * columns, rows**2, columns**2])
+        phases = np.tensordot(rng.normal(0, [2, 0.5, 0.5, 0.3, 0.3, 0.3], (count, 6)), terms, 1)
+        return single(torch.from_numpy(np.stack(magnitudes) * np.exp(1j * phases)))

@@ -1,0 +1,72 @@
+"""Denoising of whole images by sparse coding of their patches (after Elad and Aharon 2006)."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from unfold.applications.application import Encoder
+from unfold.applications.tiled import Tiled, cosine_dictionary
+from unfold.data.layout import as_rows, name_of, read_tensor
+from unfold.data.source import Samples, single
+from unfold.data.synthetic import gaussian
+from unfold.errors import check_count, check_positive, optional
+from unfold.problems import Lasso, Operator, Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Patches(Tiled):
+    """`dictionary` is "dct", "learned" or a file. `noise` is the standard deviation, for pixels from 0 to 1."""
+
+    kind: ClassVar[str] = "patches"
+    naive_name: ClassVar[str] = "noisy"
+    default_sizes: ClassVar[dict[str, int]] = {"train": 50_000, "validation": 4000, "test": 4000}
+    operator_keys = ("dictionary", "size", "atoms")
+
+    size: int = 8
+    dictionary: Any = "dct"
+    atoms: int = 256
+    noise: float = 0.1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("data.atoms", self.atoms, least=4)
+        check_positive("data.noise", self.noise, or_zero=True)
+
+    def problem(self, lam: float) -> Problem:
+        if not isinstance(self.dictionary, str) or self.dictionary not in ("dct", "learned"):
+            matrix, name = read_tensor(self.dictionary, "dictionary").numpy(), name_of(self.dictionary, "dictionary")
+            return Lasso(as_rows(matrix, (self.size**2,), "columns", f"{name}, for data.size={self.size},").T, lam)
+        return Lasso(cosine_dictionary(self.size, round(self.atoms**0.5)) if self.dictionary == "dct" else self._learn(), lam)
+
+    def _learn(self) -> np.ndarray:
+        patches = self.crops("train", self.rng("setup"), min(self.count("train"), 20_000), self.size).flatten(1).numpy()
+        patches = patches - patches.mean(1, keepdims=True)
+        learner = optional("sklearn.decomposition", "sklearn").MiniBatchDictionaryLearning(
+            self.atoms, alpha=0.1, max_iter=2, fit_algorithm="cd", transform_max_iter=50, random_state=self.seed
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # rough codes are enough to learn atoms from
+            atoms = learner.fit(patches).components_.T
+        return atoms / np.linalg.norm(atoms, axis=0).clip(1e-12)
+
+    def readout(self, problem: Problem) -> Operator:
+        return problem.operator
+
+    def samples(self, problem: Problem, split: str) -> Samples:
+        rng = self.rng(split)
+        clean = self.truths(problem, split, rng, self.count(split))
+        noisy = clean + self.noise * gaussian(rng, tuple(clean.shape))
+        return Samples(noisy - noisy.mean(1, keepdim=True), clean - clean.mean(1, keepdim=True))
+
+    def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return (single(image) + self.noise * gaussian(rng, image.shape)).numpy()
+
+    def naive(self, problem: Problem, b: Tensor) -> Tensor:
+        return b
+
+    def estimate_tiles(self, problem: Problem, tiles: Tensor, encode: Encoder) -> Tensor:
+        means = tiles.mean((1, 2), keepdim=True)  # of the noisy patches
+        return self.estimate(problem, (tiles - means).flatten(1), encode).reshape(tiles.shape) + means
