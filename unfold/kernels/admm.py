@@ -3,7 +3,7 @@
 from numpy import ndarray
 
 from unfold.kernels.guard import drop_worse_than_zero
-from unfold.kernels.products import BLOCK, copy_row, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.vectors import compiled, soft
 
 
@@ -14,7 +14,7 @@ def run_admm(
 ) -> None:  # fmt: skip
     """A = left·diag(values)·rightᵀ. A row of `schedule` is a layer's penalty, relaxation, momentum and threshold."""
     (total, m), n, rank, one = b.shape, codes.shape[1], len(values), weights.dtype.type(1)
-    slots = min(BLOCK, total)
+    slots = min(block_size(n), total)
     signals, indices = workspace(slots, m, weights), index_space(slots, max(m, n))
     rotated, misfit = workspace(slots, rank, weights), workspace(slots, rank, weights)
     scratch = workspace(slots, m, weights)

@@ -16,9 +16,9 @@ class Gram(NamedTuple):
     @classmethod
     def of(cls, dictionary: ndarray, analysis: ndarray, threads: int) -> "Gram":
         """From A and W, both m×n in double precision."""
-        panels, gram = pack(np.ascontiguousarray(analysis)), np.empty((dictionary.shape[1],) * 2)
+        panels, gram = pack(analysis), np.empty((dictionary.shape[1],) * 2)
         in_slices(multiply, [np.ascontiguousarray(dictionary.T), gram], [panels], threads)
-        return cls(np.ascontiguousarray(analysis), gram)
+        return cls(analysis, gram)
 
     def packed(self, dtype: np.dtype) -> tuple[ndarray, ndarray]:
-        return pack(self.analysis.astype(dtype, copy=False)), pack(self.gram.astype(dtype, copy=False))
+        return pack(self.analysis, dtype), pack(self.gram, dtype)

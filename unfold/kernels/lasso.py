@@ -1,21 +1,10 @@
 """ISTA, FISTA and restarted FISTA on a dense Lasso, each signal to its own duality gap."""
 
-import numba
 import numpy as np
 from numpy import ndarray
 
-from unfold.kernels.products import BLOCK, copy_row, index_space, multiply, product, workspace
-from unfold.kernels.vectors import compiled, soft
-
-
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
-def _largest_ratio(fitted: ndarray, target: ndarray, slot: int, inverse_lam: ndarray) -> float:
-    # A maximum vectorises only with full fast-math.
-    largest = fitted.dtype.type(1)
-    for i in range(len(inverse_lam)):
-        ratio = abs(target[slot, i] - fitted[slot, i]) * inverse_lam[i]
-        largest = ratio if ratio > largest else largest
-    return largest
+from unfold.kernels.products import block_size, copy_row, index_space, multiply, product, workspace
+from unfold.kernels.vectors import compiled, larger, soft
 
 
 @compiled
@@ -27,12 +16,14 @@ def _relative_gap(
     Both come from target = Aᵀb, fitted = AᵀAx and energy = ‖b‖², in a form where no large terms cancel.
     """
     penalty = aligned = explained = x.dtype.type(0)
+    infeasibility = x.dtype.type(1)
     for i in range(len(lam)):
         descent = target[slot, i] - fitted[slot, i]
         penalty += lam[i] * abs(x[slot, i])
         aligned += x[slot, i] * descent
         explained += x[slot, i] * (target[slot, i] + descent)
-    scale = 1.0 / _largest_ratio(fitted, target, slot, inverse_lam)
+        infeasibility = larger(infeasibility, abs(descent) * inverse_lam[i])
+    scale = 1.0 / infeasibility
     misfit = max(energy - explained, 0.0) / 2
     gap = (1 - scale) ** 2 * misfit + penalty - scale * aligned
     return 0.0 if gap <= 0 else gap / (misfit + penalty), 2 * penalty <= explained < np.inf
@@ -69,7 +60,7 @@ def solve_lasso(
 
     A finished signal hands its slot to the next one, so it costs no more work.
     """
-    n, slots = codes.shape[1], min(BLOCK, len(b))
+    n, slots = codes.shape[1], min(block_size(codes.shape[1]), len(b))
     targets = np.empty_like(codes)
     multiply(b, targets, analysis)
     x, before, target = workspace(slots, n, b), workspace(slots, n, b), workspace(slots, n, b)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from unfold.kernels.guard import drop_worse_than_zero
-from unfold.kernels.products import BLOCK, copy_row, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.vectors import compiled, soft
 
 #: The columns of a schedule, which has one row for each layer. With g = Wᵀ(b − Ax), a layer is
@@ -96,7 +96,7 @@ def run_layers(
 ) -> None:  # fmt: skip
     """Take each block of signals through all layers while its vectors are in the cache."""
     (total, m), n, real = b.shape, codes.shape[1], weights.dtype.type
-    slots = min(BLOCK, total)
+    slots = min(block_size(n), total)
     signals, indices, divergence = workspace(slots, m, weights), index_space(slots, max(m, n)), np.zeros(slots)
     scratch = workspace(slots, m, weights)
     state = workspace(6 * slots, n, weights).reshape(6, slots, -1)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.extending import register_jitable
 from numpy import ndarray
 
 from unfold.kernels.vectors import (
@@ -15,13 +16,21 @@ from unfold.kernels.vectors import (
     zero_vector,
 )
 
-#: Signals that go through a kernel together, so that they share each panel while it is in the L2 cache.
-BLOCK = 32
+HUGE_PAGE = 2**21
 #: Above this share of nonzeros, dense tiles are faster than sparse rows.
 DENSE_ABOVE = 0.4
 
 
-@compiled
+@register_jitable
+def block_size(n: int) -> int:
+    """Signals that go through a kernel together, and share each panel while it is in the L2 cache.
+
+    A small matrix stays there anyway, as long as the signals' own vectors leave it room.
+    """
+    return 16 if n <= 640 else 128
+
+
+@register_jitable
 def padded(length: int, like: ndarray) -> int:
     lanes = WIDE_BYTES // like.itemsize
     return (length + lanes - 1) // lanes * lanes
@@ -36,17 +45,18 @@ def workspace(rows: int, length: int, like: ndarray) -> ndarray:
     return memory[skip : skip + rows * width].reshape(rows, width)
 
 
-@compiled
-def pack(matrix: ndarray) -> ndarray:
+def pack(matrix: ndarray, dtype: np.dtype | None = None) -> ndarray:
     """The matrix as (panels, rows, lanes): strips of columns, each contiguous."""
-    (rows, columns), lanes = matrix.shape, WIDE_BYTES // matrix.itemsize
-    count = padded(columns, matrix) // lanes
-    panels = workspace(count * rows, lanes, matrix).reshape(count, rows, lanes)
-    for panel in range(count):
-        for row in range(rows):
-            source = matrix[row, panel * lanes : (panel + 1) * lanes]
-            for lane in range(len(source)):
-                panels[panel, row, lane] = source[lane]
+    dtype = dtype or matrix.dtype
+    (rows, columns), lanes = matrix.shape, WIDE_BYTES // dtype.itemsize
+    count = -(-columns // lanes)
+    # NumPy asks for huge pages from 4 MB on. On one, a matrix fills the L2 cache evenly and costs no TLB misses.
+    size = count * rows * WIDE_BYTES
+    alignment = HUGE_PAGE if size > HUGE_PAGE // 4 else 64
+    memory = np.zeros(size + 2 * alignment, np.uint8)
+    panels = memory[-memory.ctypes.data % alignment :][:size].view(dtype).reshape(count, rows, lanes)
+    for panel, first in zip(panels, range(0, columns, lanes), strict=True):
+        panel[:, : columns - first] = matrix[:, first : first + lanes]
     return panels
 
 
@@ -123,10 +133,11 @@ def _sparse_rows(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray
 @compiled
 def multiply(rows: ndarray, out: ndarray, panels: ndarray) -> None:
     """out = rows @ matrix, for ordinary arrays."""
-    x, result = workspace(BLOCK, rows.shape[1], out), workspace(BLOCK, out.shape[1], out)
-    indices = index_space(BLOCK, rows.shape[1])
-    for first in range(0, len(rows), BLOCK):
-        count = min(BLOCK, len(rows) - first)
+    slots = min(block_size(out.shape[1]), len(rows))
+    x, result = workspace(slots, rows.shape[1], out), workspace(slots, out.shape[1], out)
+    indices = index_space(slots, rows.shape[1])
+    for first in range(0, len(rows), slots):
+        count = min(slots, len(rows) - first)
         for signal in range(count):
             copy_row(rows, first + signal, x, signal)
         product(x, count, panels, result, indices)

@@ -93,6 +93,18 @@ def count_bits(typing: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, arguments: builder.ctpop(arguments[0])
 
 
+@intrinsic
+def larger(typing: Any, first: Any, second: Any) -> Any:
+    """The maximum, in the one form whose reduction LLVM vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = arguments[0].type, f"llvm.maxnum.f{first.bitwidth}"
+        maximum = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 2), name)
+        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
+
+    return first(first, first), generate
+
+
 @compiled
 def soft(v: float, threshold: float) -> float:
     """The soft threshold, without a branch."""

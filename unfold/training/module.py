@@ -100,8 +100,7 @@ class Unfolded(lightning.LightningModule):
     @torch.no_grad()
     def score(self) -> dict[str, float]:
         """The errors on the validation set."""
-        chunks = self.validation.samples.b.split(4 * self.recipe.batch_size)
-        self.scores = self.validation.summary(torch.cat([self.network(b.to(self.device)).cpu() for b in chunks]))
+        self.scores = self.validation.summary(self.network.encode(self.validation.samples.b))
         return self.scores
 
     def validation_step(self, batch: int, index: int) -> None:
