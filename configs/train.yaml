@@ -9,6 +9,7 @@ defaults:
   - loss: null
   - penalty: null
   - experiment: null
+  - override hydra/job_logging: none
 
 target: lasso
 lam: 0.1
@@ -18,7 +19,3 @@ resume: null
 
 hydra:
   output_subdir: null # a run's folder has its own config.yaml
-  job_logging:
-    root:
-      handlers: []
-    handlers: null

@@ -35,7 +35,11 @@ PENALTIES = {
     "nonnegative": (p.L1(nonnegative=True), None, lambda x: (cp.norm1(x), [x >= 0])),
     "squared": (p.SquaredL2(), None, lambda x: (cp.sum_squares(x) / 2, [])),
     "elastic": (p.ElasticNet(0.7), None, lambda x: (0.7 * cp.norm1(x) + 0.15 * cp.sum_squares(x), [])),
-    "groups": (p.GroupLasso(GROUPS, [1, 2, 1, 3]), None, lambda x: (sum(w * cp.norm(x[g]) for g, w in zip(GROUPS, [1, 2, 1, 3], strict=True)), [])),
+    "groups": (
+        p.GroupLasso(GROUPS, [1, 2, 1, 3]),
+        None,
+        lambda x: (sum(w * cp.norm(x[g]) for g, w in zip(GROUPS, [1, 2, 1, 3], strict=True)), []),
+    ),
     "blocks": (p.GroupLasso(4), None, lambda x: (cp.sum(cp.norm(square(x), axis=1)), [])),
     "nuclear": (p.NuclearNorm(), (4, 4), lambda x: (cp.normNuc(square(x)), [])),
     "tv": (p.TotalVariation(), None, lambda x: (cp.norm1(cp.diff(x)), [])),
@@ -43,7 +47,11 @@ PENALTIES = {
     "tv anisotropic": (p.TotalVariation(False), (4, 4), lambda x: (cp.sum(cp.abs(gradients(x))), [])),
     "box": (p.Box(-0.1, WEIGHTS / 5), None, lambda x: (0, [x >= -0.1, x <= WEIGHTS / 5])),
     "ball": (p.Ball(0.5), None, lambda x: (0, [cp.norm(x) <= 0.5])),
-    "dct": (p.TransformL1(p.DCT((16,))), None, lambda x: (cp.norm1(scipy.fft.dct(np.eye(16), axis=0, norm="ortho") @ x), [])),
+    "dct": (
+        p.TransformL1(p.DCT((16,))),
+        None,
+        lambda x: (cp.norm1(scipy.fft.dct(np.eye(16), axis=0, norm="ortho") @ x), []),
+    ),
     "wavelet": (p.TransformL1(p.Wavelet((16,), "db2", 2)), None, lambda x: (cp.norm1(WAVELET @ x), [])),
 }
 # name: the loss, a draw of signals for the predictions z, and its value in CVXPY
@@ -96,7 +104,9 @@ def test_diabetes_at_any_scale_with_zero_and_duplicate_columns(dictionary_scale,
     X, y = datasets.load_diabetes(return_X_y=True)
     X = np.column_stack([X, X[:, 2], np.zeros(len(X))])
     peer = linear_model.Lasso(20 / len(X), tol=1e-13, max_iter=10**6).fit(X, y)
-    problem = unfold.Problem(X * dictionary_scale, p.LeastSquares(intercept=True), lam=20 * dictionary_scale * signal_scale)
+    problem = unfold.Problem(
+        X * dictionary_scale, p.LeastSquares(intercept=True), lam=20 * dictionary_scale * signal_scale
+    )
     ours = unfold.solve(problem, y * signal_scale, "fista_restart", 1e-7, step=step)
     reached = lasso_objective(X, y - ours.intercept / signal_scale, 20, ours.x * dictionary_scale / signal_scale)
     assert reached == pytest.approx(lasso_objective(X, y - peer.intercept_, 20, peer.coef_), rel=1e-6)

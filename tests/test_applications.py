@@ -18,7 +18,7 @@ from unfold.applications.images import PHOTOGRAPHS, photographs, read_image
 from unfold.applications.tiled import Tiled
 
 TINY = {
-    "patches": "data.size=4 data.atoms=25",
+    "patches": "data.size=6 data.atoms=64 data.noise=0.03",
     "image_cs": "data.size=8 data.ratio=0.5",
     "deblur": "data.size=12 data.blur=0.8",
     "mri": "data.size=16 data.coil_count=2 data.acceleration=2",
@@ -70,7 +70,14 @@ def denoiser(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("name", "channels", "dtype"),
-    [("a.png", 1, "u1"), ("a.png", 3, "u2"), ("a.png", 4, "u1"), ("a.tif", 1, "u2"), ("a.tif", 3, "u2"), ("a.jpg", 3, "u1")],
+    [
+        ("a.png", 1, "u1"),
+        ("a.png", 3, "u2"),
+        ("a.png", 4, "u1"),
+        ("a.tif", 1, "u2"),
+        ("a.tif", 3, "u2"),
+        ("a.jpg", 3, "u1"),
+    ],
 )
 def test_images_of_any_kind_and_size_are_denoised(cli, denoiser, rng, name, channels, dtype):
     clean, top = data.astronaut()[100:137, 200:251, : min(channels, 3)] / 255, np.iinfo(dtype).max

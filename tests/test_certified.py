@@ -30,7 +30,10 @@ def test_gap_holds_for_any_input(lasso_run, usual, rng, kind, dtype):
 
 
 def test_the_network_saves_iterations_and_keeps_single_precision(lasso_run, usual):
-    warm, cold = lasso_run.network.solve(usual, 1e-4), unfold.solve(lasso_run.network.problem, usual, "fista_restart", 1e-4)
+    warm, cold = (
+        lasso_run.network.solve(usual, 1e-4),
+        unfold.solve(lasso_run.network.problem, usual, "fista_restart", 1e-4),
+    )
     assert warm.iterations.mean() < 0.8 * cold.iterations.mean() and warm.x.dtype == np.float32
     assert torch.equal(lasso_run.network.encode(torch.tensor(usual), tol=1e-4), torch.tensor(warm.x))
 

@@ -69,10 +69,15 @@ def test_a_late_nan_leaves_the_earlier_output(cli, lasso_run):
 
 @pytest.mark.usefixtures("files")
 def test_train_on_own_signals_then_evaluate_from_elsewhere(cli, monkeypatch):
-    line = "train data.dictionary=D.mat data.signals=b.npy model.layers=3 trainer.max_epochs=1 evaluation.robustness=false"
+    line = (
+        "train data.dictionary=D.mat data.signals=b.npy model.layers=3 trainer.max_epochs=1 evaluation.robustness=false"
+    )
     result = cli(f"{line} out=elsewhere/run")
     assert result.code == 0 and "tensorboard --logdir elsewhere/run/tensorboard" in result.out and "50/50" in result.err
-    assert "trained on these" in cli("evaluate checkpoint=elsewhere/run data.signals=b.npy evaluation.robustness=false").err
+    assert (
+        "trained on these"
+        in cli("evaluate checkpoint=elsewhere/run data.signals=b.npy evaluation.robustness=false").err
+    )
     monkeypatch.chdir("elsewhere")
     assert unfold.evaluate("run", robustness=False)["signals"] == 9
 
@@ -150,7 +155,9 @@ def test_yaml_and_python_have_the_same_data_defaults(name):
 
     from_yaml, from_python = source_from(composed("train", [f"data={name}"])["data"]), source_from({"kind": name})
     sizes = {f"{split}_size": None for split in ("train", "validation", "test")}
-    assert from_yaml.but(**sizes) == from_python and all(from_yaml.count(s) == n for s, n in from_python.default_sizes.items())
+    assert from_yaml.but(**sizes) == from_python and all(
+        from_yaml.count(s) == n for s, n in from_python.default_sizes.items()
+    )
 
 
 @pytest.mark.parametrize("name", options("model"))

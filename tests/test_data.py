@@ -71,7 +71,9 @@ def test_targets_are_converged_and_cached_by_content(solves):
     assert len(solves) == 2
 
 
-@pytest.mark.parametrize("damage", [lambda c: c[:100], lambda c: c[:-4000] + bytes(c[-4000 + i] ^ 1 for i in range(4000))])
+@pytest.mark.parametrize(
+    "damage", [lambda c: c[:100], lambda c: c[:-4000] + bytes(c[-4000 + i] ^ 1 for i in range(4000))]
+)
 def test_a_damaged_cache_is_rebuilt(solves, damage):
     _, first = label()
     (path,) = targets.cache_folder().glob("*.safetensors")

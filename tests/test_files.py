@@ -31,7 +31,9 @@ def matlab73(path, array):
             file.create_group("D").update(data=array.data, ir=array.indices.astype("u8"), jc=array.indptr.astype("u8"))
             file["D"].attrs["MATLAB_sparse"] = array.shape[0]
         else:
-            file["D"] = np.rec.fromarrays([array.T.real, array.T.imag], names="real,imag") if array.dtype == "D" else array.T
+            file["D"] = (
+                np.rec.fromarrays([array.T.real, array.T.imag], names="real,imag") if array.dtype == "D" else array.T
+            )
         file["D"].attrs["MATLAB_class"] = np.bytes_("double")
     with Path(path).open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

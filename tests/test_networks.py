@@ -40,7 +40,10 @@ def test_from_the_classical_start_layers_are_iterations(rng, name, options, mome
 @pytest.mark.parametrize("penalty", [p.GroupLasso(4), p.TotalVariation(), p.NuclearNorm(), p.Box(0, 1), p.L1()])
 @pytest.mark.parametrize("loss", [p.LeastSquares(), p.Logistic(intercept=True)])
 def test_any_problem_unfolds_into_its_own_iterations(rng, name, method, penalty, loss):
-    problem, b = unfold.Problem(p.Convolution(rng.normal(size=(3, 3)), (4, 6)), loss, penalty, 0.1), rng.random((3, 4, 6))
+    problem, b = (
+        unfold.Problem(p.Convolution(rng.normal(size=(3, 3)), (4, 6)), loss, penalty, 0.1),
+        rng.random((3, 4, 6)),
+    )
     x = Network.named(name, problem, layers=6).double().encode(b)
     np.testing.assert_allclose(x, unfold.solve(problem, b, method, tol=0, max_iter=6).x, atol=1e-6)
 
@@ -159,14 +162,16 @@ def test_sixteen_layers_beat_32_fista_iterations_on_other_problems(kind):
     data = unfold.Data(**SMALL | {"train_size": 500}, complex=kind == "complex")
     A = data.problem(1).operator.matrix
     problem = {
-        "group lasso": unfold.Problem(A, penalty=p.GroupLasso(4), lam=0.1),
-        "complex": unfold.Lasso(A, 0.1),
-        "logistic": unfold.Problem(3 * A, p.Logistic(), lam=0.5),
-        "poisson": unfold.Problem(A, p.Poisson(), lam=0.5),
-    }[kind]
+        "group lasso": lambda: unfold.Problem(A, penalty=p.GroupLasso(4), lam=0.1),
+        "complex": lambda: unfold.Lasso(A, 0.1),
+        "logistic": lambda: unfold.Problem(3 * A, p.Logistic(), lam=0.5),
+        "poisson": lambda: unfold.Problem(A, p.Poisson(), lam=0.5),
+    }[kind]()
     quick_train(data, steps=100, layers=16, problem=problem, training={"batch_size": 64}, out="run")
     b = data.samples(problem, "test").b
-    exact, fista = (unfold.solve(problem, b, m, tol, k).x for m, tol, k in (("fista_restart", 1e-4, 10**4), ("fista", 0, 32)))
+    exact, fista = (
+        unfold.solve(problem, b, m, tol, k).x for m, tol, k in (("fista_restart", 1e-4, 10**4), ("fista", 0, 32))
+    )
     assert nmse_db(unfold.load("run").encode(b), exact) < nmse_db(fista, exact)
 
 

@@ -52,7 +52,9 @@ def domain(operator):
 @pytest.mark.parametrize(("precision", "tolerance"), [(torch.float64, 1e-10), (torch.float32, 1e-4)])
 def test_dot_test(operator, precision, tolerance):
     torch.manual_seed(0)
-    x = torch.randn(3, *operator.input_shape, dtype=precision.to_complex() if domain(operator).is_complex else precision)
+    x = torch.randn(
+        3, *operator.input_shape, dtype=precision.to_complex() if domain(operator).is_complex else precision
+    )
     z = operator.like(x)(x)
     y = torch.randn_like(z)
     assert z.shape[1:] == operator.output_shape
@@ -93,4 +95,6 @@ def test_agreement_with_scipy_numpy_and_pywavelets():
 @pytest.mark.parametrize("source", [MATRIX, aslinearoperator(MATRIX), pylops.MatrixMult(MATRIX.toarray())])
 def test_lasso_on_foreign_operators(source):
     b = np.random.default_rng(1).normal(size=(2, 30))
-    assert lasso_gap(MATRIX.toarray(), b, 0.5, unfold.solve(unfold.Lasso(source, 0.5), b, "fista_restart").x).max() < 1e-6
+    assert (
+        lasso_gap(MATRIX.toarray(), b, 0.5, unfold.solve(unfold.Lasso(source, 0.5), b, "fista_restart").x).max() < 1e-6
+    )

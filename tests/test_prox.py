@@ -65,6 +65,10 @@ def test_gradients_are_finite_at_the_kinks(name, point, dtype):
 @pytest.mark.parametrize("shape", [(3, 5), (5, 3), "repeated"])
 def test_nuclear_gradient_matches_finite_differences(shape, dtype):
     torch.manual_seed(0)
-    v = torch.diag(torch.tensor([2.0, 2, 0, 0])).to(dtype)[None] if shape == "repeated" else torch.randn(2, *shape, dtype=dtype)
+    v = (
+        torch.diag(torch.tensor([2.0, 2, 0, 0])).to(dtype)[None]
+        if shape == "repeated"
+        else torch.randn(2, *shape, dtype=dtype)
+    )
     t = torch.tensor(1.1, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(p.NuclearNorm().prox, (v.requires_grad_(), t))

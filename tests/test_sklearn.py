@@ -23,7 +23,10 @@ def test_estimator_checks(estimator):
 @pytest.mark.parametrize("standardize", [False, True])
 def test_regressor_is_scikit_learns_elastic_net(standardize):
     X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
-    peer = make_pipeline(StandardScaler(with_std=standardize), linear_model.ElasticNet(alpha=0.5, l1_ratio=0.8, tol=1e-12, max_iter=10**5))
+    peer = make_pipeline(
+        StandardScaler(with_std=standardize),
+        linear_model.ElasticNet(alpha=0.5, l1_ratio=0.8, tol=1e-12, max_iter=10**5),
+    )
     ours = SparseRegressor(0.5, l1_ratio=0.8, standardize=standardize, tol=1e-12).fit(X, y)
     np.testing.assert_allclose(ours.predict(X), peer.fit(X, y).predict(X), rtol=1e-4)
 
@@ -37,7 +40,9 @@ def test_poisson_regressor_is_scikit_learns():
 
 def test_classifier_is_scikit_learns_logistic_regression():
     X, y = datasets.load_breast_cancer(return_X_y=True)
-    peer = make_pipeline(StandardScaler(), linear_model.LogisticRegression(C=1 / (0.02 * len(X)), tol=1e-10, solver="newton-cholesky"))
+    peer = make_pipeline(
+        StandardScaler(), linear_model.LogisticRegression(C=1 / (0.02 * len(X)), tol=1e-10, solver="newton-cholesky")
+    )
     ours = SparseClassifier(0.02, l1_ratio=0, tol=1e-12).fit(X, y)
     np.testing.assert_allclose(ours.predict_proba(X), peer.fit(X, y).predict_proba(X), atol=1e-5)
 

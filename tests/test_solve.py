@@ -89,7 +89,9 @@ def test_single_precision_reports_a_gap_that_it_cannot_hold(rng, in_torch):
 @pytest.mark.filterwarnings("ignore::unfold.ConvergenceWarning")
 def test_an_impossible_tolerance_is_not_looped_on(rng, in_torch):
     A, b = sparse_problem(rng)
-    assert unfold.solve(unfold.Lasso(A, 0.1), b, "fista_restart", 1e-30, 10**6, history=in_torch).iterations.max() < 5000
+    assert (
+        unfold.solve(unfold.Lasso(A, 0.1), b, "fista_restart", 1e-30, 10**6, history=in_torch).iterations.max() < 5000
+    )
 
 
 def test_running_out_of_iterations_is_a_status_and_a_warning(rng):

@@ -80,7 +80,9 @@ def test_without_a_penalty_fista_is_nesterovs_method(rng):
     for _ in range(30):
         x, previous, following = y - A.T @ (A @ y - b), x, (1 + np.sqrt(1 + 4 * t * t)) / 2
         y, t = x + (t - 1) / following * (x - previous), following
-    np.testing.assert_allclose(unfold.solve(unfold.Problem(A, penalty=NoPenalty()), b, tol=0, max_iter=30).x, x, atol=1e-9)
+    np.testing.assert_allclose(
+        unfold.solve(unfold.Problem(A, penalty=NoPenalty()), b, tol=0, max_iter=30).x, x, atol=1e-9
+    )
 
 
 def test_heavily_damped_momentum_is_ista(rng):

@@ -48,7 +48,9 @@ def test_the_objective_needs_no_training_targets(monkeypatch):
     from unfold.training import run
 
     sizes, label = [], run.with_solutions
-    monkeypatch.setattr(run, "with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a))
+    monkeypatch.setattr(
+        run, "with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a)
+    )
     quick_train(unfold.Data(**SMALL), steps=1, training={"criterion": "objective"})
     assert sizes == [SMALL["validation_size"]]
 

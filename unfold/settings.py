@@ -19,7 +19,7 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         items = [plain(item) for item in value]
-        return items if len(items) <= 16 and not any(isinstance(item, list) for item in items) else IN_MEMORY
+        return IN_MEMORY if any(isinstance(item, list) or item == IN_MEMORY for item in items) else items
     if value is None or isinstance(value, bool | str):
         return value
     if isinstance(value, numbers.Real):

@@ -4,13 +4,20 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.special import expit, log_expit, softmax
-from sklearn.base import BaseEstimator, ClassifierMixin, ClassNamePrefixFeaturesOutMixin, RegressorMixin, TransformerMixin
+from sklearn.base import (
+    BaseEstimator,
+    ClassifierMixin,
+    ClassNamePrefixFeaturesOutMixin,
+    RegressorMixin,
+    TransformerMixin,
+)
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import unfold
 from unfold.errors import InputError, check_positive, choose
 from unfold.problems import Box, ElasticNet, LeastSquares, Logistic, Loss, NoPenalty, Poisson, Problem
+from unfold.problems.problem import dictionary
 
 __all__ = ["LearnedSparseCoder", "SparseClassifier", "SparseRegressor"]
 
@@ -69,7 +76,9 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
         tol: float = 1e-6,
         max_iter: int = 10_000,
     ) -> None:
-        super().__init__(alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept, standardize=standardize, tol=tol, max_iter=max_iter)
+        super().__init__(
+            alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept, standardize=standardize, tol=tol, max_iter=max_iter
+        )
         self.loss = loss
 
     def fit(self, X: Any, y: Any) -> Self:
@@ -116,7 +125,7 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
 class LearnedSparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Stands in for `SparseCoder` with a Lasso algorithm. `fit` trains a network on the samples.
 
-    As there, `dictionary` has its atoms in rows, and the codes minimise ½‖x − code·dictionary‖² + transform_alpha·‖code‖₁.
+    As there, `dictionary` has atoms in rows, and a code c minimises ½‖x − c·dictionary‖² + transform_alpha·‖c‖₁.
     Without a dictionary, the DCT basis is used. With `tol`, each code is finished to that relative duality gap.
     """
 
@@ -139,7 +148,9 @@ class LearnedSparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
         from sklearn.utils import check_random_state
 
         X = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=3)
-        atoms = dct(np.eye(X.shape[1]), axis=0, norm="ortho") if self.dictionary is None else np.asarray(self.dictionary)
+        atoms = (
+            dct(np.eye(X.shape[1]), axis=0, norm="ortho") if self.dictionary is None else np.asarray(self.dictionary)
+        )
         if atoms.shape[1:] != X.shape[1:]:
             raise InputError(f"the dictionary has shape {atoms.shape}: give (n_components, {X.shape[1]}).")
         problem, self._n_features_out = unfold.Lasso(atoms.T, self.transform_alpha), len(atoms)
@@ -165,4 +176,4 @@ class LearnedSparseCoder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Base
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return np.asarray(X) @ self.network_.problem.operator.matrix.numpy().T  # type: ignore[attr-defined]
+        return np.asarray(X) @ dictionary(self.network_.problem).matrix.numpy().T

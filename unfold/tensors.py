@@ -39,7 +39,7 @@ def _native(values: Any, name: str) -> np.ndarray:
         dtype = "complex64" if array.itemsize <= 8 else "complex128"
     else:
         dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
-    return np.require(array, dtype, "CWA")
+    return np.require(array, dtype, ["C", "W", "A"])
 
 
 def constant(values: Any, name: str) -> Tensor:
@@ -93,9 +93,16 @@ def total(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1)
 
 
+def _as_real(values: Tensor) -> Tensor:
+    """PyTorch reduces pairs of reals many times faster than complex numbers."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
+
+
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The real inner product of each pair of rows."""
-    return total((left.conj() * right).real)
+    if left.is_complex() and right.is_complex():
+        return total(_as_real(left) * _as_real(right))
+    return total(left.real * right.real)
 
 
 def energy(values: Tensor) -> Tensor:
@@ -103,7 +110,7 @@ def energy(values: Tensor) -> Tensor:
 
 
 def norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(values.flatten(1), dim=1)
+    return torch.linalg.vector_norm(_as_real(values).flatten(1), dim=1)
 
 
 def rms(values: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 kind: matrix_completion
 size: 32
 rank: 3
-observed: 0.45
+observed: 0.55
 mask: null
 snr_db: 40
 seed: 0

@@ -1,6 +1,7 @@
 kind: mri
 size: 64
-acceleration: 4
+acceleration: 6
+pattern: points # or lines
 coil_count: 4
 mask: null
 coils: null

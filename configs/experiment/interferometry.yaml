@@ -7,6 +7,6 @@ target: truth
 training:
   batch_size: 16
 trainer:
-  max_steps: 800
+  max_steps: 600
 evaluation:
   budget: 320

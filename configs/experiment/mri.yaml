@@ -7,6 +7,6 @@ target: truth
 training:
   batch_size: 4
 trainer:
-  max_steps: 500
+  max_steps: 400
 evaluation:
   budget: 320

@@ -9,4 +9,4 @@ training:
 trainer:
   max_steps: 400
 evaluation:
-  budget: 320
+  budget: 160

@@ -7,6 +7,6 @@ target: truth
 training:
   batch_size: 256
 trainer:
-  max_steps: 1000
+  max_steps: 600
 evaluation:
   budget: 320

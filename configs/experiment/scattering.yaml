@@ -7,6 +7,6 @@ target: truth
 training:
   batch_size: 128
 trainer:
-  max_steps: 3000
+  max_steps: 1500
 evaluation:
   budget: 320

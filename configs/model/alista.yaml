@@ -3,3 +3,5 @@ model:
   name: alista
   layers: 16
   support: null # 1.3 times the density of the training codes
+trainer:
+  max_steps: 1500

@@ -4,5 +4,7 @@ model:
   layers: 16
   tied: true
   init: auto # classical for target=lasso, analytic for target=truth
+training:
+  candidates: 4
 trainer:
-  max_steps: 4000
+  max_steps: 3000

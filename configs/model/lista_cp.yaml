@@ -3,5 +3,7 @@ model:
   name: lista_cp
   layers: 16
   init: auto # classical for target=lasso, analytic for target=truth
+training:
+  candidates: 6
 trainer:
-  max_steps: 2000
+  max_steps: 1500

@@ -1,5 +1,5 @@
 # Any other argument of lightning.Trainer can be given too.
-max_steps: 1500
+max_steps: 800
 accelerator: auto
 devices: 1
 gradient_clip_val: 1.0

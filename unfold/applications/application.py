@@ -31,7 +31,7 @@ class Scene(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Application(Source):
-    """A subclass gives `problem` and `truths`. `sensing` measures each truth, with noise if there is an `snr_db` field."""
+    """A subclass gives `problem` and `truths`. `sensing` measures each truth, with noise at any `snr_db` field."""
 
     gives_images: ClassVar[bool] = True
     naive_name: ClassVar[str] = "adjoint"
@@ -54,22 +54,31 @@ class Application(Source):
             raise InputError(f"data.snr_db is {snr_db!r}: give a number in dB, or null for no noise.")
         return add_noise(rng, self.sensing(problem).like(truth)(truth), snr_db, self.sampled(problem))
 
+    def signals(self, measurements: Tensor) -> Tensor:
+        """What the problem takes for its b."""
+        return measurements
+
     def naive(self, problem: Problem, b: Tensor) -> Tensor:
         return self.sensing(problem).like(b).adjoint(b)
 
     def samples(self, problem: Problem, split: str) -> Samples:
+        measured = self.measured(problem, split)
+        return Samples(self.signals(measured.b), measured.truth)
+
+    def measured(self, problem: Problem, split: str) -> Samples:
         rng = self.rng(split)
         truth = single(self.truths(problem, split, rng, self.count(split)))
         return Samples(self.measure(problem, truth, rng), truth)
 
     def scenes(self, problem: Problem) -> list[Scene]:
         """Examples from the test split, for the report."""
-        test = self.samples(problem, "test")[:2]
+        test = self.measured(problem, "test")[:2]
         pairs = zip(test.reference("truth").numpy(), test.b.numpy(), strict=True)
         return [Scene(f"test {index}", truth, b) for index, (truth, b) in enumerate(pairs, 1)]
 
-    def estimate(self, problem: Problem, b: Tensor, encode: Encoder) -> Tensor:
-        """A batch of signals, taken to the truth's space."""
+    def estimate(self, problem: Problem, measurements: Tensor, encode: Encoder) -> Tensor:
+        """A batch of measurements, taken to the truth's space."""
+        b = self.signals(measurements)
         if encode is None:
             return self.naive(problem, b)
         x, readout = encode(b), self.readout(problem)

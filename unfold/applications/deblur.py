@@ -48,7 +48,9 @@ class Deblur(Tiled):
             raise InputError(f"data.kernel is {kernel.dtype} of shape {tuple(kernel.shape)}: give a real 2-D array.")
         margin = max(kernel.shape) // 2
         shape = (self.size + 2 * margin,) * 2
-        return Problem(Crop(shape, margin) @ Convolution(kernel, shape), penalty=TotalVariation(inner_iterations=5), lam=lam)
+        return Problem(
+            Crop(shape, margin) @ Convolution(kernel, shape), penalty=TotalVariation(inner_iterations=5), lam=lam
+        )
 
     def readout(self, problem: Problem) -> Operator:
         assert isinstance(problem.operator, Composition)

@@ -14,6 +14,7 @@ from unfold.data.layout import read_tensor
 from unfold.data.source import single
 from unfold.errors import InputError, is_number
 from unfold.problems import L1, Dense, Operator, Problem
+from unfold.problems.problem import dictionary
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +41,9 @@ class ImageCS(Tiled):
             rows = self.rng("setup").standard_normal((pixels, max(1, round(self.ratio * pixels))))
             sensing = torch.from_numpy(np.linalg.qr(rows)[0].T.copy())
         elif (sensing := read_tensor(self.matrix, "matrix").double()).shape[1:] != (pixels,):
-            raise InputError(f"data.matrix has shape {tuple(sensing.shape)}: give {pixels} columns, or change data.size.")
+            raise InputError(
+                f"data.matrix has shape {tuple(sensing.shape)}: give {pixels} columns, or change data.size."
+            )
         # Photographs have most of their energy at low frequencies, which are therefore penalised less. The block's
         # mean is one more unknown, with almost no penalty.
         frequency = torch.hypot(*torch.meshgrid([torch.arange(self.size).double()] * 2, indexing="ij")).flatten()
@@ -53,8 +56,7 @@ class ImageCS(Tiled):
         return Dense(self._basis())
 
     def sensing(self, problem: Problem) -> Operator:
-        assert isinstance(problem.operator, Dense)
-        return Dense(problem.operator.matrix @ self._basis().T)
+        return Dense(dictionary(problem).matrix @ self._basis().T)
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         padded = single(np.pad(image, [(0, -length % self.size) for length in image.shape], "symmetric"))

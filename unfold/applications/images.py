@@ -5,9 +5,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image as Pillow
+from PIL import ImageOps
 
 from unfold.errors import InputError, optional
-from unfold.storage import check_fits, write_bytes
+from unfold.storage import atomic_write, check_fits
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 #: Photographs that come inside scikit-image's package.
@@ -30,42 +32,62 @@ class Image(NamedTuple):
 
 
 def read_image(path: Path) -> Image:
-    """Pillow reads the header, and OpenCV the pixels, because Pillow cuts 16-bit colour to 8 bits."""
-    from PIL import Image as Pillow
-
-    cv2 = optional("cv2", "imaging")
-    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
     if not path.is_file():
         raise InputError(f"{path} does not exist: give the path of an image.")
     try:
-        with Pillow.open(path) as header:
-            check_fits(str(path), (*header.size, 4), 64)  # overlapping tiles multiply the pixels
-            header.load()  # OpenCV fills a truncated JPEG with grey
-            grey = header.mode == "LA"
-            pixels = np.asarray(header)[..., [0, 0, 0, 1]] if grey else None
-    except Pillow.UnidentifiedImageError:  # such as a TIFF of floats in colour, which OpenCV may still know
-        grey, pixels = False, None
+        ordinary = _read_with_pillow(path)
+    except Pillow.UnidentifiedImageError:  # such as a TIFF of floats in colour, which OpenCV knows
+        ordinary = None
     except (OSError, SyntaxError, Pillow.DecompressionBombError) as error:
         raise InputError(f"{path} is damaged, truncated or too large ({error}): save it again.") from error
-    if pixels is None and path.stat().st_size:
-        # JPEG has no alpha, so it can take the mode that heeds a camera's rotation.
-        mode = cv2.IMREAD_ANYCOLOR if path.suffix.lower() in (".jpg", ".jpeg") else cv2.IMREAD_UNCHANGED
-        pixels = cv2.imdecode(np.fromfile(path, np.uint8), mode)
+    deep = _read_if_deep(path)
+    pixels = ordinary if deep is None else deep
     if pixels is None or not np.isfinite(pixels).all():
         raise InputError(f"{path} is not an image of finite values: save it as PNG, JPEG or TIFF.")
     top = np.iinfo(pixels.dtype).max if pixels.dtype.kind in "iu" else 1
     planes = np.moveaxis(np.atleast_3d(pixels).astype(np.float32) / top, 2, 0)
-    colours = planes[:1] if len(planes) < 3 or grey else planes[2::-1]
-    return Image(colours, planes[-1] if len(planes) in (2, 4) else None, 8 if pixels.itemsize == 1 else 16)
+    alpha = planes[-1] if len(planes) in (2, 4) else None
+    return Image(planes if alpha is None else planes[:-1], alpha, 8 if deep is None else 16)
+
+
+def _read_with_pillow(path: Path) -> np.ndarray:
+    """Eight bits, upright, and whatever the palette or colour space."""
+    with Pillow.open(path) as image:
+        check_fits(str(path), (*image.size, 4), 16)
+        mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
+        return np.asarray(ImageOps.exif_transpose(image).convert(mode + "A" * image.has_transparency_data))
+
+
+def _read_if_deep(path: Path) -> np.ndarray | None:
+    """The pixels if they have more than eight bits, which Pillow would cut from a colour image."""
+    cv2 = optional("cv2", "imaging")
+    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
+    pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED) if path.stat().st_size else None
+    return None if pixels is None or pixels.itemsize == 1 else _swap_red_and_blue(pixels)
+
+
+def _swap_red_and_blue(pixels: np.ndarray) -> np.ndarray:
+    return pixels if pixels.ndim == 2 else pixels[..., [2, 1, 0, 3][: pixels.shape[2]]]
 
 
 def write_image(path: Path, image: Image) -> None:
-    jpeg, planes = path.suffix.lower() in (".jpg", ".jpeg"), list(image.channels[::-1])
+    suffix = path.suffix.lower()
+    jpeg = suffix in (".jpg", ".jpeg")
+    deep, planes = image.bits > 8 and not jpeg, list(image.channels)
     if image.alpha is not None and not jpeg:
-        planes = [*planes * (3 // len(planes)), image.alpha]
-    dtype = np.uint8 if jpeg or image.bits == 8 else np.uint16
-    pixels = np.round(np.clip(np.stack(planes, 2), 0, 1) * np.iinfo(dtype).max).astype(dtype)
-    write_bytes(path, optional("cv2", "imaging").imencode(path.suffix.lower(), pixels)[1].tobytes())
+        planes = [*planes * (3 // len(planes) if deep else 1), image.alpha]  # OpenCV has no grey with alpha
+    dtype = np.uint16 if deep else np.uint8
+    pixels = np.stack(planes, 2) if len(planes) > 1 else planes[0]
+    pixels = np.round(pixels.clip(0, 1) * np.iinfo(dtype).max).astype(dtype)
+    with atomic_write(path) as file:
+        if deep:
+            cv2 = optional("cv2", "imaging")
+            options = [] if suffix == ".png" else [cv2.IMWRITE_TIFF_COMPRESSION, 1]  # not every reader knows LZW
+            file.write(cv2.imencode(suffix, _swap_red_and_blue(pixels), options)[1].data)
+        else:
+            Pillow.fromarray(pixels).save(
+                file, Pillow.registered_extensions()[suffix], **{"quality": 95} if jpeg else {}
+            )
 
 
 def photographs(folder: str | Path | None, split: str, least_side: int = 1) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ class MatrixCompletion(Application):
 
     size: int = 32
     rank: int = 3
-    observed: float = 0.45
+    observed: float = 0.55
     mask: Any = None
     snr_db: float | None = 40
 
@@ -39,7 +39,9 @@ class MatrixCompletion(Application):
 
     def problem(self, lam: float) -> Problem:
         drawn = self.rng("setup").random((self.size, self.size)) < self.observed
-        return Problem(Mask(drawn if self.mask is None else read_tensor(self.mask, "mask")), penalty=NuclearNorm(), lam=lam)
+        return Problem(
+            Mask(drawn if self.mask is None else read_tensor(self.mask, "mask")), penalty=NuclearNorm(), lam=lam
+        )
 
     def truths(self, problem: Problem, split: str, rng: np.random.Generator, count: int) -> Tensor:
         rows, columns = problem.code_shape

@@ -11,7 +11,7 @@ from unfold.applications.application import Application
 from unfold.applications.images import photographs
 from unfold.data.layout import read_tensor
 from unfold.data.source import single
-from unfold.errors import check_count, check_positive, optional
+from unfold.errors import check_choice, check_count, check_positive, optional
 from unfold.problems import MultiCoilFourier, Problem, TransformL1, Wavelet
 from unfold.storage import check_fits
 
@@ -34,7 +34,9 @@ def phantom(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     brain = ellipse(centre, axes - rng.uniform(0.06, 0.1), angle)
     tissue = rng.uniform(0.3, 0.5) + rng.normal(0, 0.08) * rows + rng.normal(0, 0.08) * columns
     for _ in range(rng.integers(6, 14)):
-        tissue += rng.uniform(-0.25, 0.35) * ellipse(rng.uniform(-0.5, 0.5, 2), rng.uniform(0.04, 0.3, 2), rng.uniform(0, 3))
+        tissue += rng.uniform(-0.25, 0.35) * ellipse(
+            rng.uniform(-0.5, 0.5, 2), rng.uniform(0.04, 0.3, 2), rng.uniform(0, 3)
+        )
     return (ellipse(centre, axes, angle) - brain) * rng.uniform(0.7, 1) + brain * tissue.clip(0, 1)
 
 
@@ -48,10 +50,11 @@ class MRI(Application):
     kind: ClassVar[str] = "mri"
     naive_name: ClassVar[str] = "zero-filled"
     default_sizes: ClassVar[dict[str, int]] = {"train": 600, "validation": 16, "test": 24}
-    operator_keys = ("size", "acceleration", "coil_count", "mask", "coils")
+    operator_keys: ClassVar[tuple[str, ...]] = ("size", "acceleration", "pattern", "coil_count", "mask", "coils")
 
     size: int = 64
-    acceleration: float = 4
+    acceleration: float = 6
+    pattern: str = "points"
     coil_count: int = 4
     mask: Any = None
     coils: Any = None
@@ -62,23 +65,25 @@ class MRI(Application):
         super().__post_init__()
         check_count("data.size", self.size, least=8)
         check_count("data.coil_count", self.coil_count)
+        check_choice("data.pattern", self.pattern, "points", "lines")
         check_positive("data.acceleration", self.acceleration)
 
     def encoding(self) -> MultiCoilFourier:
         check_fits("the k-space of data.coil_count × data.size²", (self.coil_count, self.size, self.size), 16)
         coils = None if self.coils is None else read_tensor(self.coils, "coils")
         shape = (self.size, self.size) if coils is None else tuple(coils.shape[-2:])
-        mask = self._lines(shape) if self.mask is None else read_tensor(self.mask, "mask")
+        mask = self._drawn_mask(shape) if self.mask is None else read_tensor(self.mask, "mask")
         return MultiCoilFourier(mask, self._ring_of_coils(tuple(mask.shape)) if coils is None else coils)
 
-    def _lines(self, shape: tuple[int, ...]) -> np.ndarray:
-        """Whole rows of k-space: all of the centre, and ever fewer further out."""
-        distance = abs(np.fft.fftfreq(shape[0]))
-        chance = np.where(distance < 0.05, 1e6, 1 / (distance + 0.1) ** 2)
-        count = int(np.clip(round(shape[0] / self.acceleration), 1, shape[0]))
-        mask = np.zeros(shape)
-        mask[self.rng("setup").choice(shape[0], count, replace=False, p=chance / chance.sum())] = 1
-        return mask
+    def _drawn_mask(self, shape: tuple[int, ...]) -> np.ndarray:
+        """All of the centre, and ever fewer further out: points, as in a 3-D scan's cross-section, or whole lines."""
+        rows, columns = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")
+        distance = np.hypot(rows, columns) if self.pattern == "points" else abs(rows[:, :1])
+        chance = np.where(distance < 0.05, 1e6, 1 / (distance + 0.1) ** 2).ravel()
+        count = int(np.clip(round(len(chance) / self.acceleration), 1, len(chance)))
+        mask = np.zeros(distance.shape)
+        mask.flat[self.rng("setup").choice(len(chance), count, replace=False, p=chance / chance.sum())] = 1
+        return np.broadcast_to(mask, shape)
 
     def _ring_of_coils(self, shape: tuple[int, ...]) -> np.ndarray:
         rows, columns = grid(shape)

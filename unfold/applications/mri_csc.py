@@ -46,7 +46,14 @@ def haar_filters() -> Tensor:
     low, high = torch.tensor([0.0, 1, 1, 0]) / 2, torch.tensor([0.0, 1, -1, 0]) / 2
     wide_low, wide_high = torch.tensor([1.0, 1, 1, 1]) / 4, torch.tensor([1.0, 1, -1, -1]) / 4
     point = torch.tensor([0.0, 0, 1, 0])
-    pairs = [(wide_low, wide_low), (wide_low, wide_high), (wide_high, wide_low), (low, high), (high, low), (point / 2, point)]
+    pairs = [
+        (wide_low, wide_low),
+        (wide_low, wide_high),
+        (wide_high, wide_low),
+        (low, high),
+        (high, low),
+        (point / 2, point),
+    ]
     return torch.stack([torch.outer(*pair) for pair in pairs])
 
 
@@ -61,9 +68,14 @@ class ConvolutionalMRI(MRI):
     phase_smoothness: float = 0.0
 
     def problem(self, lam: float) -> Problem:
-        encoding, filters = self.encoding(), haar_filters() if self.filters is None else read_tensor(self.filters, "filters")
+        encoding, filters = (
+            self.encoding(),
+            haar_filters() if self.filters is None else read_tensor(self.filters, "filters"),
+        )
         synthesis = ConvolutionalDictionary(filters.to(torch.complex128), encoding.input_shape)
-        return Problem(synthesis, SmoothPhaseFit(encoding, self.phase_smoothness), L1(), lam)
+        # An image's smooth part is not sparse, so filters that pass it are penalised much less.
+        weights = torch.where(filters.sum((1, 2)).abs() > 2 * filters.flatten(1).norm(dim=1), 0.05, 1.0)
+        return Problem(synthesis, SmoothPhaseFit(encoding, self.phase_smoothness), L1(weights[:, None, None]), lam)
 
     def readout(self, problem: Problem) -> Operator:
         return problem.operator

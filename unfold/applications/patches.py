@@ -39,7 +39,9 @@ class Patches(Tiled):
         if not isinstance(self.dictionary, str) or self.dictionary not in ("dct", "learned"):
             matrix, name = read_tensor(self.dictionary, "dictionary").numpy(), name_of(self.dictionary, "dictionary")
             return Lasso(as_rows(matrix, (self.size**2,), "columns", f"{name}, for data.size={self.size},").T, lam)
-        return Lasso(cosine_dictionary(self.size, round(self.atoms**0.5)) if self.dictionary == "dct" else self._learn(), lam)
+        return Lasso(
+            cosine_dictionary(self.size, round(self.atoms**0.5)) if self.dictionary == "dct" else self._learn(), lam
+        )
 
     def _learn(self) -> np.ndarray:
         patches = self.crops("train", self.rng("setup"), min(self.count("train"), 20_000), self.size).flatten(1).numpy()

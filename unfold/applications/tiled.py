@@ -20,7 +20,9 @@ from unfold.problems import Problem
 
 def cosine_dictionary(side: int, atoms_per_side: int) -> Tensor:
     """The overcomplete 2-D DCT, with unit columns. The first atom is constant, and the others have no mean."""
-    waves = torch.cos(torch.pi * torch.outer(torch.arange(side) + 0.5, torch.arange(atoms_per_side)).double() / atoms_per_side)
+    waves = torch.cos(
+        torch.pi * torch.outer(torch.arange(side) + 0.5, torch.arange(atoms_per_side)).double() / atoms_per_side
+    )
     waves[:, 1:] -= waves[:, 1:].mean(0)
     waves /= waves.norm(dim=0)
     return torch.kron(waves, waves)
@@ -50,7 +52,7 @@ class Tiled(Application):
         raise NotImplementedError
 
     def scenes(self, problem: Problem) -> list[Scene]:
-        scenes = []
+        scenes: list[Scene] = []
         for name, image in list(photographs(self.images, "test").items())[:2]:
             top, left = (max(0, (length - self.scene_side) // 2) for length in image.shape)
             truth = image[top : top + self.scene_side, left : left + self.scene_side]

@@ -16,7 +16,7 @@ from unfold.settings import IN_MEMORY
 from unfold.training.folder import EVENTS_FOLDER, claimed, is_main_process, stored_config
 
 
-def run(arguments: list[str]) -> int | None:
+def run(arguments: list[str]) -> None:
     flags = {"-m", "--multirun", "--cfg"} & set(arguments)
     sweep = bool(flags - {"--cfg"})
     overrides = prepare("train", [argument for argument in arguments if argument not in flags], sweep)
@@ -76,7 +76,7 @@ def _make_paths_absolute(config: dict[str, Any]) -> None:
     """So that the run resumes, and is evaluated, from any folder."""
     for group in ("data", "operator", "penalty"):
         for key, value in (config.get(group) or {}).items():
-            is_path = key in (*DATA_FILES, "angles", "weights", "lower", "upper") and isinstance(value, str)
+            is_path = key in (*DATA_FILES, "weights", "lower", "upper") and isinstance(value, str)
             if is_path and value not in ("???", "dct", "learned"):
                 config[group][key] = str(Path(value).expanduser().absolute())
 

@@ -93,16 +93,16 @@ class Source:
 
     def recipe(self) -> dict[str, Any]:
         """The settings as JSON. An array in memory is noted as such, since it cannot be found again."""
-        return {"kind": self.kind, **{name: plain(getattr(self, name)) for name in self.keys()}}
+        return {"kind": self.kind, **{name: plain(getattr(self, name)) for name in self.key_names()}}
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def key_names(cls) -> list[str]:
         return [field.name for field in dataclasses.fields(cls) if field.init]
 
     @classmethod
     def check_keys(cls, keys: Iterable[str]) -> None:
-        for key in set(keys) - set(cls.keys()):
-            raise unknown("key", f"data.{key}", [f"data.{name}" for name in cls.keys()])
+        for key in set(keys) - set(cls.key_names()):
+            raise unknown("key", f"data.{key}", [f"data.{name}" for name in cls.key_names()])
 
 
 def single(values: Any) -> Tensor:

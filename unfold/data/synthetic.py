@@ -33,7 +33,8 @@ def gaussian_dictionary(rng: np.random.Generator, m: int, n: int, condition: flo
 
 def per_draw(rng: np.random.Generator, setting: Any, count: int) -> Tensor:
     """A setting for each signal: the number itself, or uniform over a range [low, high]."""
-    return single(rng.uniform(*setting, count) if isinstance(setting, list | tuple) else np.full(count, float(setting)))
+    low, high = setting if isinstance(setting, list | tuple) else (setting, setting)
+    return single(rng.uniform(low, high, count))
 
 
 def _gaussian_on(rng: np.random.Generator, support: Tensor, is_complex: bool) -> Tensor:
@@ -62,7 +63,9 @@ def draw_codes(rng: np.random.Generator, problem: Problem, count: int, density: 
         side = min(shape[1:])
         kept = torch.arange(side) < (chance[:, None] * side).round().clamp(min=1)
         factor = gaussian(rng, (count, side, shape[2]), is_complex)
-        return (gaussian(rng, (count, shape[1], side), is_complex) * (kept / kept.sum(1, keepdim=True).sqrt())[:, None]) @ factor
+        return (
+            gaussian(rng, (count, shape[1], side), is_complex) * (kept / kept.sum(1, keepdim=True).sqrt())[:, None]
+        ) @ factor
     if isinstance(penalty, problems.TotalVariation):  # constant between random cuts of each axis
         values = gaussian(rng, shape, is_complex)
         for axis in range(1, len(shape)):

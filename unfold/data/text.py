@@ -95,7 +95,7 @@ def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]
 def _split_header(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
     """Drop the titles and the header above the numbers. A first row that only has a bad cell is kept, and refused."""
     width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
-    for start, row in enumerate(rows):
+    for row in rows:
         filled = [cell for cell in row.cells if cell]
         numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled)
         words = sum(not _NUMERIC.fullmatch(cell) and not _MISSING.fullmatch(cell) for cell in filled)
@@ -103,6 +103,7 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[R
             break
     else:
         raise InputError(f"{path} holds no rows of numbers: save a table of numbers in it.")
+    start = rows.index(row)
     header, rows = rows[start - 1].cells if start else None, rows[start:]
     if len(rows) > 1 and header is None and _is_pandas_header(path, rows):
         warnings.warn(f"{path.name}: the first row numbers the columns, and is left out.", stacklevel=3)

@@ -92,10 +92,13 @@ def _labelled(checkpoints: Sequence[Checkpoint]) -> dict[str, Network]:
 
 def _check_unchanged(network: Network, trained_on: Source, source: Source, changes: Mapping[str, Any]) -> None:
     """A network holds its operator, so the keys that made it may be repeated but not changed."""
-    if any(key in changes and changes[key] != getattr(trained_on, key) for key in source.operator_keys):
-        if fingerprint(source.problem(network.problem.lam).operator) != fingerprint(network.problem.operator):
-            keys = ", ".join(f"data.{key}" for key in source.operator_keys if key in changes)
-            raise InputError(f"{keys} gives another operator than the network's own: leave it out, or train again.")
+    keys = [
+        f"data.{key}" for key in source.operator_keys if key in changes and changes[key] != getattr(trained_on, key)
+    ]
+    if keys and fingerprint(source.problem(network.problem.lam).operator) != fingerprint(network.problem.operator):
+        raise InputError(
+            f"{', '.join(keys)} gives another operator than the network's own: leave it out, or train again."
+        )
 
 
 def _is_at_hand(source: Source) -> bool:
@@ -140,7 +143,7 @@ def compare(
             curves[solver] = tuned_curves(test, tuning, solver, depth, budget, enough)
         errors = curves[solver]["nmse_db"]
         matches = {name: iterations_to_match(errors, goal) for name, goal in goals.items()}
-        counts = {1, depth, len(errors), *filter(None, matches.values())}
+        counts = {1, depth, min(len(errors), 10 * depth), *filter(None, matches.values())}
         times = solver_times(problem, solver, curves[solver], timed, counts)
         timings[solver] = {"iterations": list(times), "seconds_per_signal": list(times.values())}
         for name, iterations in matches.items():
@@ -180,8 +183,8 @@ def _describe(network: Network, test: Meter, timed: torch.Tensor) -> dict[str, A
         "parameters": sum(parameter.numel() for parameter in network.parameters()),
         "products": round(network.products_per_layer * network.layers, 1),
         "training_seconds": network.provenance.get("training_seconds"),
-        "seconds_per_signal": seconds(network.encode, timed) / len(timed),
         **outcome(network, test),
+        "seconds_per_signal": seconds(network.encode, timed) / len(timed),
         "learned": {name: values.tolist() for name, values in network.learned().items()},
         "to_match": {},
     }

@@ -14,9 +14,9 @@ Curves = dict[str, list[float]]
 
 
 def seconds(call: Callable[..., object], *arguments: Any) -> float:
-    """The best of several runs. The first may compile, and a long one is repeated only once."""
+    """The best of several runs, or one run of a long call. The caller has compiled its kernel before."""
     times: list[float] = []
-    while len(times) < 2 or (len(times) < 9 and sum(times[1:]) < 0.15):
+    while len(times) < 9 and sum(times) < 0.25:
         began = time.perf_counter()
         call(*arguments)
         times.append(time.perf_counter() - began)
@@ -33,6 +33,7 @@ def solver_times(problem: Problem, solver: str, curves: Curves, b: Tensor, count
     def at(k: int) -> Problem:
         return problem.with_lam(curves["lam"][k - 1]) if "lam" in curves else problem
 
+    after(problem, solver, b, 1)
     return {k: seconds(after, at(k), solver, b, k) / len(b) for k in sorted(counts)}
 
 

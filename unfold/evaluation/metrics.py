@@ -79,9 +79,9 @@ class Meter:
             result["objective_gap"] = min(max(excess.item(), 0.0), 1e30) if math.isfinite(excess) else 1e30
         if self._support is not None:
             found = x.numpy() != 0
-            hits = np.count_nonzero(found & self._support)
-            result["precision"] = hits / max(np.count_nonzero(found), 1)
-            result["recall"] = hits / max(np.count_nonzero(self._support), 1)
+            hits = int(np.count_nonzero(found & self._support))
+            result["precision"] = hits / max(int(np.count_nonzero(found)), 1)
+            result["recall"] = hits / max(int(np.count_nonzero(self._support)), 1)
         return result
 
     @cached_property

@@ -70,11 +70,11 @@ def error_by_time(content: Content) -> Figure:
         marker = style(content, name) | {"markersize": 8, "linestyle": "none"}
         ax.semilogx(1e6 * network["seconds_per_signal"], network["nmse_db"], **marker)
     for solver, timing in content["timing"]["solvers"].items():
-        errors = content["curves"][solver]["nmse_db"]
+        errors = content["curves"][solver]["nmse_db"][: timing["iterations"][-1]]
         times = np.interp(np.arange(1, len(errors) + 1), timing["iterations"], timing["seconds_per_signal"])
         ax.semilogx(1e6 * times, errors, **style(content, solver))
     ax.set(xlabel="time for each signal (µs)", ylabel=error_label(content))
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(fontsize="small")
     return figure
 
 

@@ -44,7 +44,6 @@ def run_admm(
                     new_dual = penalty * (v - new)
                     x_ahead[slot, i], x[slot, i] = new + momentum * (new - x[slot, i]), new
                     dual_ahead[slot, i], dual[slot, i] = new_dual + momentum * (new_dual - dual[slot, i]), new_dual
-        if guard_lam:
-            drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
+        drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
         for slot in range(count):
             copy_row(x, slot, codes, first + slot)

@@ -1,4 +1,4 @@
-"""The last step of a fused Lasso network."""
+"""The last step of a fused network."""
 
 from numpy import ndarray
 

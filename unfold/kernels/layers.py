@@ -66,7 +66,7 @@ def _count_above(v: ndarray, slot: int, cut: float) -> int:
     count = np.int32(0)
     for i in range(v.shape[1]):
         count = np.int32(count + np.int32(abs(v[slot, i]) > cut))
-    return count
+    return int(count)
 
 
 @compiled
@@ -129,7 +129,6 @@ def run_layers(
                 elif layer[KEPT] > 0:
                     _select_support(before, slot, threshold, int(layer[KEPT]), weights, least_weight)
             x, before, fitted, fitted_before = before, x, fitted_before, fitted
-        if guard_lam:
-            drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
+        drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
         for slot in range(count):
             copy_row(x, slot, codes, first + slot)

@@ -1,7 +1,6 @@
 """The one matrix product of all kernels: a block of signals times a packed matrix, by sparse rows or dense tiles."""
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import register_jitable
 from numpy import ndarray
 
@@ -118,7 +117,7 @@ def _sparse_rows(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray
             bits = nonzero_bits(x, at) | (nonzero_bits(x, at + 32) << 32 if start + 32 < depth else 0)
             while bits:
                 found += 1
-                indices[signal, np.uint64(found)] = start + trailing_zeros(bits)
+                indices[signal, np.uint64(found)] = start + count_bits((bits - 1) & ~bits)
                 bits &= bits - 1
         indices[signal, 0] = found
     for panel in range(len(panels)):

@@ -10,8 +10,10 @@ import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
+#: An intrinsic's first parameter is Numba's, and callers leave it out, which its own annotations do not know.
+intrinsic: Any = numba.extending.intrinsic
 #: Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.networks.network import Kernel, Network
-from unfold.networks.starts import dictionary, l1_weights
+from unfold.problems.problem import dictionary, l1_weights
 
 #: A move shorter than this share of ‖x‖² is mostly rounding, and tells little of the curvature.
 RESOLUTION = 1e-10
@@ -42,6 +42,8 @@ def layers_kernel(network: Network, analyses: Sequence[Tensor], **columns: Tenso
     for name, values in columns.items():
         table[:, COLUMNS.index(name)] = values
     schedule, matrix = as_array(network, table), dictionary(network.unit_problem).matrix.numpy()
-    stages = [Gram.of(matrix, W.double().numpy(), torch.get_num_threads()).packed(schedule.dtype) for W in analyses]
+    stages = [
+        Gram.of(matrix, W.detach().double().numpy(), torch.get_num_threads()).packed(schedule.dtype) for W in analyses
+    ]
     stages += stages[:1] * (2 - len(stages))  # always two, so that one compiled kernel serves every network
     return threaded(network, run_layers, *zip(*stages, strict=True), schedule, RESOLUTION, MOST_ONSAGER)

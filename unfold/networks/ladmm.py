@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.networks.fusing import as_array, threaded
 from unfold.networks.network import Kernel, Network
-from unfold.networks.starts import dictionary
 from unfold.problems import Problem
+from unfold.problems.problem import dictionary
 
 
 class LADMM(Network, name="ladmm"):

@@ -27,7 +27,7 @@ class LAMP(Network, name="lamp"):
         self.log_gain, self.log_threshold = self.per_layer(0), self.per_layer(0.3)
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
-        self.log_threshold += (rms(b @ self.weights[0]).mean() / rms(b).mean()).log()
+        self.log_threshold.add_((rms(b @ self.weights[0]).mean() / rms(b).mean()).log())
 
     def learned(self) -> dict[str, Tensor]:
         return {"gain": self.log_gain.exp(), "threshold": self.log_threshold.exp()}

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfold.errors import InputError
 from unfold.networks import starts
 from unfold.networks.proximal import ProximalNetwork
-from unfold.problems import Problem
+from unfold.problems.problem import Problem, dictionary
 from unfold.solvers.momentum import fista_momenta
 
 
@@ -18,7 +18,8 @@ class LFISTA(ProximalNetwork, name="lfista"):
     θ = λₖ + wₖ·max(cₖ·rms(gradient) − λₖ, 0): a floor that keeps the iterate sparse while the gradient is large.
     ProximalNetwork explains γ. It starts as FISTA, with wₖ = 0.
 
-    With `matrices`, x₊ = η(Sₖx + Mₖx₋ + Wₖb; θₖ) as in Moreau and Bruna 2017, from the start that `init` names.
+    With `matrices`, x₊ = η(Sₖx + Mₖx₋ + Wₖb; θₖ) as in Moreau and Bruna 2017, from the start that `init` names. Each
+    matrix is learned with βₖ and γₖ factored out, since those learn much faster as scalars.
     """
 
     def build(self, matrices: bool = False, init: str = "classical") -> None:
@@ -34,24 +35,19 @@ class LFISTA(ProximalNetwork, name="lfista"):
     def _build_matrices(self, momenta: Tensor, init: str) -> None:
         if not self.problem.is_dense_lasso:
             raise InputError(f"model.matrices needs a real Lasso on a dense dictionary, not {self.problem}: unset it.")
-        weights, step, thresholds = starts.start(self, init)
-        dictionary = starts.dictionary(self.unit_problem).matrix
-        m, n = dictionary.shape
-        if weights is not dictionary:  # the analytic step is already as long as is stable
-            momenta = torch.zeros_like(momenta)
-        lateral = torch.eye(n) - step * dictionary.T @ weights
-        self.on_code, self.on_previous = starts.matrices(lateral, self.layers), starts.matrices(lateral, self.layers)
-        self.on_code.data *= 1 + momenta[:, None, None]
-        self.on_previous.data *= -momenta[:, None, None]
-        self.on_signal, self.log_threshold = (
-            starts.matrices(step * weights, self.layers),
-            self.per_layer(thresholds.log()),
-        )
-        self.general, self.products_per_layer = False, 1 + 2 * n / m  # type: ignore[misc]
+        weights, self.unit_step, thresholds = starts.start(self, init)
+        matrix = dictionary(self.unit_problem).matrix
+        self.on_code, self.on_previous = (starts.matrices(matrix.T @ weights, self.layers) for _ in range(2))
+        self.on_signal = starts.matrices(weights, self.layers)
+        # The analytic step is already as long as is stable, so it starts without momentum.
+        self.momentum, self.log_step = self.per_layer(momenta if weights is matrix else 0), self.per_layer(0)
+        self.log_threshold = self.per_layer(thresholds.log())
+        self.general, self.products_per_layer = False, 1 + 2 * matrix.shape[1] / len(matrix)  # type: ignore[misc]
 
     def schedule(self) -> dict[str, Tensor]:
         if self.options["matrices"]:
-            return {"threshold": self.log_threshold.exp()}
+            step = self.unit_step * self.log_step.exp()
+            return {"momentum": self.momentum, "step": step, "threshold": self.log_threshold.exp()}
         return {
             **super().schedule(),
             "threshold": self.unit_problem.lam * self.log_threshold.exp(),
@@ -69,7 +65,8 @@ class LFISTA(ProximalNetwork, name="lfista"):
             yield from super().unroll(problem, b)
             return
         x = before = problem.zeros(b)
-        layers = zip(self.on_code, self.on_previous, self.on_signal, self.log_threshold.exp(), strict=True)
-        for on_code, on_previous, on_signal, threshold in layers:
-            before, x = x, problem.penalty.prox(x @ on_code + before @ on_previous + b @ on_signal, threshold)
+        layers = zip(self.on_code, self.on_previous, self.on_signal, *self.schedule().values(), strict=True)
+        for on_code, on_previous, on_signal, momentum, step, threshold in layers:
+            descent = b @ on_signal - (1 + momentum) * (x @ on_code) + momentum * (before @ on_previous)
+            before, x = x, problem.penalty.prox(x + momentum * (x - before) + step * descent, threshold)
             yield x

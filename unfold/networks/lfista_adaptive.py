@@ -9,8 +9,8 @@ from torch import Tensor
 from unfold.networks.fusing import MOST_ONSAGER, layers_kernel
 from unfold.networks.network import Kernel, Network
 from unfold.networks.shrinkage import firm_threshold
-from unfold.networks.starts import dictionary, l1_weights
 from unfold.problems import Problem
+from unfold.problems.problem import dictionary, l1_weights
 from unfold.tensors import energy, rms
 
 

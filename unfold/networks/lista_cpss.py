@@ -5,8 +5,8 @@ from torch import Tensor
 from unfold.errors import InputError, is_number
 from unfold.networks.lista_cp import LISTACP
 from unfold.networks.shrinkage import select_support
-from unfold.networks.starts import l1_weights
 from unfold.problems import Problem
+from unfold.problems.problem import l1_weights
 
 #: The paper spares min(1.2k, 13)% of the entries at a density of 10%.
 PAPER_SHARE, PAPER_GROWTH, PAPER_DENSITY = 0.13, 0.012, 0.1

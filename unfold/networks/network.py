@@ -15,6 +15,7 @@ from unfold.solvers.api import checked_batch, present
 from unfold.solvers.fused import fits_kernels
 from unfold.solvers.precision import finish, narrow
 from unfold.solvers.solution import Solution
+from unfold.storage import check_fits
 from unfold.tensors import cast, is_single, per_signal
 
 #: Fills its second argument with the codes of its first.
@@ -48,6 +49,7 @@ class Network(nn.Module):
         super().__init__()
         check_choice("target", target, "lasso", "truth")
         self.problem, self.layers, self.target = problem.original, check_count("model.layers", layers), target
+        check_fits("model.layers × the code", (self.layers, *problem.code_shape))
         if not (self.general or problem.is_dense_lasso):
             raise InputError(f"{self.name} needs a real Lasso on a dense dictionary, not {problem}: use model=lfista.")
         defaults = {name: option.default for name, option in inspect.signature(self.build).parameters.items()}
@@ -95,16 +97,17 @@ class Network(nn.Module):
     def iterates(self, b: Tensor, *, guarded: bool = True) -> Iterator[Tensor]:
         """Each layer's codes for a batch, in the user's scale.
 
-        For target=lasso, a last code whose objective is above that of zero becomes zero. Training turns that guard
-        off, since it would hide the very signals that there is most to learn from.
+        A last code whose objective, or for true codes whose loss, is above that of zero becomes zero. Training turns
+        that guard off, since it would hide the very signals that there is most to learn from.
         """
         b = cast(b, next(self.parameters()).dtype)
         if b.is_complex() and not self.general:
             raise InputError(f"the signals are complex, but {self.name} is for real ones: use model=lfista.")
         problem = self.unit_problem.like(b)
         for layer, x in enumerate(self.unroll(problem, b), 1):
-            if guarded and layer == self.layers and self.target == "lasso":
-                x = torch.where(per_signal(problem.beats_zero(x.detach(), b.detach()), x), x, 0)
+            if guarded and layer == self.layers:
+                sound = problem.beats_zero(x.detach(), b.detach(), penalised=self.target == "lasso")
+                x = torch.where(per_signal(sound, x), x, 0)
             yield x if self.lengths is None else x / self.lengths
 
     def forward(self, b: Tensor) -> Tensor:

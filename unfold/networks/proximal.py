@@ -1,15 +1,15 @@
 """The proximal gradient layer that `lfista` and `step_lista` share, for any operator, loss and penalty."""
 
-import math
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from unfold.networks.fusing import RESOLUTION, layers_kernel
 from unfold.networks.network import Kernel, Network
-from unfold.networks.starts import dictionary
 from unfold.problems import L1, Problem
+from unfold.problems.problem import dictionary
 from unfold.solvers.methods import METHODS, iterate, start
 from unfold.tensors import dot, energy, per_signal, rms
 
@@ -38,29 +38,31 @@ class ProximalNetwork(Network):
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         if self.unit_problem.lipschitz is None:  # start from the shortest step that backtracking takes
             states = iterate(self.unit_problem, METHODS["fista"], start(self.unit_problem, METHODS["fista"], b))
-            self.log_step.fill_(math.log(min(next(states).step.min().item() for _ in range(self.layers))))
+            *_, last = islice(states, self.layers)
+            stiffness = self.unit_problem.loss.stiffness(b)
+            self.log_step.fill_((last.step if stiffness is None else last.step * stiffness).min().log())
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         x = before = problem.zeros(b)
         z = z_before = problem.operator(x)
         slope = slope_before = problem.loss.gradient(z, b)
-        schedule, memory = self.schedule(), None
+        schedule, stiffness, memory = self.schedule(), problem.loss.stiffness(b), None
         for k, values in enumerate(zip(*schedule.values(), strict=True)):
             layer = dict(zip(schedule, values, strict=True))
-            step, y, slope_at_y = layer["step"], x, slope
+            step, y, slope_at_y = layer["step"] if stiffness is None else layer["step"] / stiffness, x, slope
             if k:
                 z_before, z = z, problem.operator(x)
                 slope_before, slope = slope, problem.loss.gradient(z, b)
                 move, z_move, slope_at_y = x - before, z - z_before, slope
                 length = energy(move) + RESOLUTION * energy(x.detach())
                 curvature = dot(slope - slope_before, z_move) / torch.where(length > 1e-36, length, 1)
-                step = per_signal(step / (step * curvature / layer["reach"]).clamp(min=1), x)
+                step = step / (step * curvature / layer["reach"]).clamp(min=1)
                 if "momentum" in layer:
                     y, slope_at_y = (
                         x + layer["momentum"] * move,
                         problem.loss.gradient(z + layer["momentum"] * z_move, b),
                     )
-            gradient = problem.operator.adjoint(slope_at_y)
+            gradient, step = problem.operator.adjoint(slope_at_y), per_signal(step, x)
             threshold = layer.get("threshold", problem.lam)
             if "floor" in layer:
                 level = layer["floor"] * rms(_per_weight(problem, gradient))

@@ -7,21 +7,11 @@ from torch import Tensor
 
 from unfold.errors import check_choice
 from unfold.networks.network import Network
-from unfold.problems import L1, Dense, Problem
+from unfold.problems.problem import Problem, dictionary
 from unfold.storage import check_fits
 
 #: Added to AAᵀ, so that nearly dependent rows do not amplify noise without bound.
 RIDGE = 1e-3
-
-
-def dictionary(problem: Problem) -> Dense:
-    assert isinstance(problem.operator, Dense)
-    return problem.operator
-
-
-def l1_weights(problem: Problem) -> Tensor:
-    assert isinstance(problem.penalty, L1)
-    return problem.penalty.weights
 
 
 def analytic_weights(problem: Problem) -> Tensor:

@@ -32,6 +32,10 @@ class Loss(Part):
     def check(self, b: Tensor) -> None:
         """Raise InputError for signals that the loss cannot take."""
 
+    def stiffness(self, b: Tensor) -> Tensor | None:
+        """Without a `curvature`: how each signal's curvature compares with the others', for a network's steps."""
+        return None
+
     def signal_shape(self, prediction_shape: tuple[int, ...]) -> tuple[int, ...]:
         return prediction_shape
 
@@ -124,6 +128,9 @@ class Poisson(InterceptLoss):
             raise InputError("the Poisson loss takes counts, and some are negative: use least squares for such data.")
         if self.intercept and (total(b) == 0).any():
             raise InputError("a signal has no counts, so its intercept is infinite: set intercept=False.")
+
+    def stiffness(self, b: Tensor) -> Tensor:
+        return b.flatten(1).amax(1).clamp(min=1)  # the curvature is the rate, which ends near the count
 
     def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
         return total(b).log() - z.flatten(1).logsumexp(1)

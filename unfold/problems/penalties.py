@@ -57,13 +57,12 @@ class Norm(Penalty):
 
 def shrink_factor(size: Tensor, t: Tensor) -> Tensor:
     """max(1 − t / size, 0), with a finite gradient at size 0."""
-    kept = size > t.clamp(min=tiny(size) ** 0.5)
-    return torch.where(kept, 1 - t / torch.where(kept, size, 1), 0)
+    return torch.relu(size - t) / size.clamp(min=tiny(size) ** 0.5)
 
 
 def soft_threshold(v: Tensor, t: Tensor) -> Tensor:
     if v.is_complex():  # through the squared modulus, as that of abs has no gradient at subnormals
-        return v * shrink_factor((v.real.square() + v.imag.square()).clamp(min=tiny(v)).sqrt(), t)
+        return v * shrink_factor((v * v.conj()).real.clamp(min=tiny(v)).sqrt(), t)
     return v.detach().sign() * torch.relu(v.abs() - t)
 
 

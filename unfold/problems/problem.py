@@ -81,9 +81,12 @@ class Problem(Part):
         penalty = problem.penalty.value(x) * (self.lam if self.penalty.uses_lam else 1)
         return problem.loss.value(problem.operator(x) if z is None else z, b) + penalty
 
-    def beats_zero(self, x: Tensor, b: Tensor) -> Tensor:
-        """Whether each code's objective is at most that of the zero code. False for NaN."""
-        return self.objective(x, b) <= self.objective(torch.zeros_like(x), b)
+    def beats_zero(self, x: Tensor, b: Tensor, *, penalised: bool = True) -> Tensor:
+        """Whether each code's objective, or its loss alone, is at most that of the zero code. False for NaN."""
+        z, loss = self.operator.like(x)(x), self.loss.like(x)
+        if penalised:
+            return self.objective(x, b, z) <= self.objective(torch.zeros_like(x), b, torch.zeros_like(z))
+        return loss.value(z, b) <= loss.value(torch.zeros_like(z), b)
 
     def gap(self, x: Tensor, b: Tensor, z: Tensor | None = None) -> Tensor:
         """The duality gap over the objective. The dual point is the loss's gradient, scaled to be feasible."""
@@ -104,8 +107,11 @@ class Problem(Part):
 
     @cached_property
     def column_lengths(self) -> Tensor | None:
-        """The lengths that `equilibrated` divides the columns by, or None where it changes nothing."""
-        if not isinstance(self.operator, Dense) or type(self.penalty) is not L1:
+        """The lengths that `equilibrated` divides the columns by, or None where it changes nothing.
+
+        Whoever gives a weight for each atom has chosen the atoms' scales too, so those are left alone.
+        """
+        if not isinstance(self.operator, Dense) or type(self.penalty) is not L1 or self.penalty.weights.dim():
             return None
         lengths = torch.linalg.vector_norm(self.operator.original.matrix, dim=0)
         lengths = torch.where(lengths > 1e-12 * lengths.max(), lengths, lengths.max())
@@ -114,7 +120,7 @@ class Problem(Part):
     def equilibrated(self, *, weighted: bool = True) -> "Problem":
         """The same problem in the variable x·column_lengths, where the dictionary has unit columns.
 
-        Without `weighted`, the ℓ1 weights treat the unit columns alike, which suits recovery of true codes.
+        Without `weighted`, a plain ℓ1 norm becomes the plain one on the unit columns, which suits true codes better.
         """
         lengths, operator, penalty = self.original.column_lengths, self.operator.original, self.penalty.original
         if lengths is None:
@@ -134,3 +140,15 @@ class Lasso(Problem):
 
     def stored_as(self) -> Problem:
         return self.with_lam(self.lam)
+
+
+def dictionary(problem: Problem) -> Dense:
+    """The operator of a problem that is known to have an explicit one."""
+    assert isinstance(problem.operator, Dense)
+    return problem.operator
+
+
+def l1_weights(problem: Problem) -> Tensor:
+    """The weights of a problem that is known to have an ℓ1 penalty."""
+    assert isinstance(problem.penalty, L1)
+    return problem.penalty.weights

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.problems import L1, Dense, Problem
+from unfold.problems import Dense, Problem
+from unfold.problems.problem import dictionary, l1_weights
 from unfold.solvers.driver import NOISE, PATIENCE, Stop
 from unfold.solvers.methods import Method, step_size
 from unfold.solvers.momentum import Nesterov
@@ -44,11 +45,10 @@ def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets
     from unfold.kernels.lasso import solve_lasso
     from unfold.kernels.threads import in_slices
 
-    operator, penalty = problem.operator.original, problem.penalty.original
-    assert isinstance(operator, Dense) and isinstance(penalty, L1)
+    operator, weights = dictionary(problem.original), l1_weights(problem.original)
     signals, x, limits = np.ascontiguousarray(b.numpy()), x0.numpy().copy(), budgets.numpy()
     iterations, gaps = np.zeros(len(x), np.int64), np.zeros(len(x))
-    lam = np.broadcast_to(problem.lam * penalty.weights.numpy(), problem.code_shape).astype(x.dtype)
+    lam = np.broadcast_to(problem.lam * weights.numpy(), problem.code_shape).astype(x.dtype)
     rule = step_size(problem, method), method.momentum is not None, method.restart is not None
     # At tol = 0 the caller wants a count of iterations, stalled or not.
     ending = (

@@ -127,11 +127,13 @@ class Unfolded(lightning.LightningModule):
         if not math.isfinite(self.trainer.estimated_stepping_batches):
             raise InputError("the learning rate's schedule needs an end: set trainer.max_steps or trainer.max_epochs.")
         self.total_steps = max(1, int(self.trainer.estimated_stepping_batches))
+        # Relative to an entry of a unit column, so that one setting serves any size.
+        matrix_rate = self.recipe.matrix_learning_rate / math.sqrt(math.prod(self.network.problem.signal_shape))
         groups = [
             {"name": name, "params": chosen, "lr": rate}
             for name, rate, chosen in (
                 ("scalars", self.recipe.learning_rate, [p for p in self.parameters() if p.dim() < 2]),
-                ("matrices", self.recipe.matrix_learning_rate, [p for p in self.parameters() if p.dim() >= 2]),
+                ("matrices", matrix_rate, [p for p in self.parameters() if p.dim() >= 2]),
             )
             if chosen
         ]

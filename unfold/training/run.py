@@ -125,7 +125,9 @@ def _train(source: Source, problem: Problem, config: dict[str, Any], folder: Pat
 
     reference = target if recipe.criterion == "targets" else None
     candidates = recipe.candidates or (FUSED_CANDIDATES if network.is_fused(validation.b) else 1)
-    batches = Batches(source, problem, pool, reference, recipe.batch_size * (candidates if reference else 1), config["seed"])
+    batches = Batches(
+        source, problem, pool, reference, recipe.batch_size * (candidates if reference else 1), config["seed"]
+    )
     keeper = Keeper(Unfolded(network, meter, recipe), folder, data_print, began)
     checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
     fit(trainer, keeper, batches, checkpoint)

@@ -1,0 +1,86 @@
+"""Records a tiny trained model of each network, with its output, in tests/fixtures/format_N.
+
+The files stand for those that users have stored, so the script only adds what is missing.
+Usage: python scripts/make_fixtures.py
+"""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import lightning
+import numpy as np
+import yaml
+
+import unfold
+from unfold import problems
+from unfold.applications import source_from
+from unfold.networks.network import NETWORKS
+from unfold.networks.saving import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent.parent / "tests" / "fixtures" / f"format_{FORMAT_VERSION}"
+SIZES = {"train_size": 64, "validation_size": 16, "test_size": 3}
+DATA = unfold.Data(m=8, n=16, density=0.15, **SIZES)
+A = DATA.problem(0.1).operator.matrix
+SETTINGS = {"layers": 3, "evaluation": False, "training": {"batch_size": 8}}
+
+
+def application(kind: str, **keys: object) -> dict:
+    return {"data": source_from({"kind": kind, **keys, **SIZES}), "target": "truth"}
+
+
+CASES = {
+    **{name: {"model": name, "target": "lasso" if kind.solves_lasso else "truth"} for name, kind in NETWORKS.items()},
+    "alista_truth": {"model": "alista", "target": "truth"},
+    "lista_untied": {"model": "lista", "tied": False},
+    "lfista_matrices": {"matrices": True},
+    "unequal_columns": {"problem": unfold.Lasso(A.numpy() * np.geomspace(0.3, 3, 16), 0.1)},
+    "complex": {"data": DATA.but(complex=True)},
+    "poisson_groups": {"problem": unfold.Problem(A, problems.Poisson(), problems.GroupLasso(4), 0.3)},
+    "patches": application("patches", size=4, atoms=25),
+    "image_cs": application("image_cs", size=4, ratio=0.5),
+    "deblur": application("deblur", size=6, blur=0.5),
+    "mri": application("mri", size=8, coil_count=2, acceleration=2),
+    "mri_csc": application("mri_csc", size=8, coil_count=2, acceleration=2, phase_smoothness=0.1),
+    "interferometry": application("interferometry", size=8, antennas=4),
+    "scattering": application("scattering", size=16),
+    "matrix_completion": application("matrix_completion", size=6, rank=1),
+}
+
+
+def record(name: str, data: unfold.Data = DATA, **case: object) -> None:
+    network = unfold.train(data, trainer={"max_steps": 30, "enable_progress_bar": False}, **SETTINGS, **case).network
+    b = data.samples(network.problem, "test").b.numpy()
+    unfold.save(network, FOLDER / f"{name}.safetensors")
+    np.savez(FOLDER / f"{name}.npz", b=b, x=network.encode(b))
+
+
+class Snapshot(lightning.Callback):
+    """Copies the run as a kill at step 60 would leave it."""
+
+    def __init__(self, run: Path) -> None:
+        self.run = run
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
+        if trainer.global_step == 60:
+            shutil.copytree(self.run, FOLDER / "interrupted_run", ignore=shutil.ignore_patterns(".*"))
+            path = FOLDER / "interrupted_run" / "config.yaml"
+            config = yaml.safe_load(path.read_text())
+            del config["trainer"]["callbacks"]
+            path.write_text(yaml.safe_dump(config, sort_keys=False))
+
+
+if __name__ == "__main__":
+    for name, case in CASES.items():
+        if not (FOLDER / f"{name}.safetensors").exists():
+            record(name, **case)
+    if not (FOLDER / "interrupted_run").exists():
+        with tempfile.TemporaryDirectory() as run:
+            trainer = {
+                "max_steps": 100,
+                "logger": False,
+                "enable_progress_bar": False,
+                "callbacks": [Snapshot(Path(run))],
+            }
+            network = unfold.train(DATA, trainer=trainer, out=run, **SETTINGS).network
+            unfold.save(network, FOLDER / "finished_run" / "model.safetensors")
