@@ -138,6 +138,10 @@ def test_bad_input_gets_one_line_and_leaves_nothing(refused, line, words):
     assert set(Path().rglob("*.*")) == before
 
 
+def test_true_codes_need_no_lam(cli):
+    assert cli(f"train {TINY_KEYS} target=truth lam=0 trainer.max_steps=1 evaluation.enabled=false").code == 0
+
+
 def test_help_has_examples_and_imports_nothing_heavy():
     code = f"""
 import sys, unfold.cli

@@ -129,6 +129,12 @@ def test_unclear_text_is_refused_by_its_place(content, words):
         read_array("a.csv")
 
 
+def test_an_index_without_a_header_is_left_out_and_said_to_be():
+    Path("a.csv").write_text("0,1.5,2\n1,3,4\n2,5,6\n")
+    with pytest.warns(UserWarning, match="first column is an index"):
+        np.testing.assert_array_equal(read_array("a.csv"), [[1.5, 2], [3, 4], [5, 6]])
+
+
 def test_rows_and_columns_are_told_apart():
     for array in (TABLE, TABLE.T):
         np.testing.assert_array_equal(read_rows(array, (3,), "auto", "signals"), TABLE)

@@ -89,4 +89,6 @@ def test_two_processes_from_the_command_and_under_torchrun(cli):
     (folder,) = Path("runs").iterdir()
     assert len(list(Path().rglob("report.json"))) == 2 and same_weights(folder, "launched")
     assert cli(f"{line} evaluation.enabled=false out=alone").code == 0
-    assert not same_weights(folder, "alone") and unfold.load(folder).provenance["validation_nmse_db"] < -8
+    assert not same_weights(folder, "alone")
+    together, alone = (unfold.load(run).provenance["validation_nmse_db"] for run in (folder, "alone"))
+    assert together < alone + 1

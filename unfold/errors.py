@@ -44,6 +44,7 @@ def is_number(value: Any) -> bool:
 
 
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    value = value.item() if getattr(value, "ndim", None) == 0 else value  # such as a tensor's maximum
     if not is_number(value) or value < 0 or (value == 0 and not or_zero):
         raise InputError(f"{name} is {value!r}: give a finite number {'of 0 or more' if or_zero else 'above 0'}.")
     return float(value)

@@ -39,4 +39,5 @@ def build_problem(config: dict[str, Any], source: Source) -> Problem:
     operator = _part("operator", config.get("operator"))
     own = source.problem(1.0) if operator is None else Problem(operator)
     loss, penalty = (_part(group, config.get(group), own.code_shape) for group in ("loss", "penalty"))
-    return Problem(own.operator, loss or own.loss, penalty or own.penalty, config["lam"])
+    lam = 1.0 if config.get("target") == "truth" else config["lam"]  # for the truth, training chooses its own
+    return Problem(own.operator, loss or own.loss, penalty or own.penalty, lam)

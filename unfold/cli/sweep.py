@@ -4,13 +4,14 @@ import os
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
 
 from unfold.cli.config import CONFIG_MODULE, composed, new_folder, parse, prepare
 from unfold.cli.train import train_job
@@ -35,13 +36,12 @@ def run_sweep(overrides: list[str]) -> None:
         hydra.main(f"pkg://{CONFIG_MODULE}", "train", version_base="1.3")(_job)()
 
 
-def _job(_: Any) -> None:
-    context = HydraConfig.get()
-    overrides = [*context.overrides.task, *prepare("train", [f"out={context.runtime.output_dir}"])]
-    config = composed("train", overrides)
-    trainer = config["trainer"]
+def _job(job: DictConfig) -> None:
+    context, config = HydraConfig.get(), cast(dict[str, Any], OmegaConf.to_container(job, resolve=True))
+    trainer, config["out"] = config["trainer"], context.runtime.output_dir
     if trainer["devices"] == 1 and trainer.get("num_nodes", 1) == 1 and trainer.get("strategy", "auto") == "auto":
-        return train_job(config, overrides)
+        return train_job(config, [])
     # Lightning starts the other ranks from the command line, so this job needs one of its own.
+    overrides = [*context.overrides.task, *prepare("train", [f"out={config['out']}"])]
     if subprocess.run([sys.executable, "-m", "unfold", "train", *overrides], check=False).returncode:
         raise InputError(f"job {context.job.num} of the sweep failed: see its message above.")

@@ -89,13 +89,16 @@ def _train(config: dict[str, Any], folder: Path) -> None:
     problem, name = build_problem(config, source), options.pop("name")
     sections = {key: config[key] for key in ("target", "seed", "training", "trainer", "evaluation")}
 
+    from lightning.pytorch.callbacks import LambdaCallback
+
     from unfold.training.run import train
 
-    if is_main_process():
-        print(
-            f"Run folder: {folder}\nTo watch: {_tensorboard()} --logdir {shlex.quote(str(folder / EVENTS_FOLDER))}",
-            flush=True,
-        )
+    def announce(*_: object) -> None:
+        events = shlex.quote(str(folder / EVENTS_FOLDER))
+        print(f"Run folder: {folder}\nTo watch: {_tensorboard()} --logdir {events}", flush=True)
+
+    if is_main_process():  # once all input has been accepted
+        sections["trainer"] = {**sections["trainer"], "callbacks": [LambdaCallback(on_train_start=announce)]}
     report = train(source, name, problem=problem, out=folder, resume=True, **sections, **options).report
     if is_main_process():
         print(f"\n{report}\n\nReport: {folder / 'report.html'}" if report else "", f"Model: {folder}", sep="\n")

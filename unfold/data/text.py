@@ -99,7 +99,7 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[R
         filled = [cell for cell in row.cells if cell]
         numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled)
         words = sum(not _NUMERIC.fullmatch(cell) and not _MISSING.fullmatch(cell) for cell in filled)
-        if not words or (numbers >= words and len(row.cells) == width and not _counts_columns(row.cells[1:])):
+        if not words or (numbers >= words and len(row.cells) == width and not _counts(row.cells[1:])):
             break
     else:
         raise InputError(f"{path} holds no rows of numbers: save a table of numbers in it.")
@@ -111,33 +111,39 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[R
     return header, rows
 
 
-def _counts_columns(cells: list[str]) -> bool:
+def _counts(cells: list[str]) -> bool:
     return len(cells) > 1 and cells == [str(index) for index in range(len(cells))]
+
+
+def _all_integers(rows: list[Row]) -> bool:
+    return all(re.fullmatch(r"[-+]?\d*", cell) for row in rows for cell in row.cells)
 
 
 def _is_pandas_header(path: Path, rows: list[Row]) -> bool:
     """pandas names unnamed columns 0, 1, 2 and so on."""
     cells = rows[0].cells
-    if cells == ["", "0"] or (not cells[0] and _counts_columns(cells[1:])):
+    if cells == ["", "0"] or (not cells[0] and _counts(cells[1:])):
         return True
-    if not _counts_columns(cells):
+    if not _counts(cells):
         return False
-    if len(cells) > 2 and all(re.fullmatch(r"[-+]?\d*", cell) for row in rows for cell in row.cells):
+    if len(cells) > 2 and _all_integers(rows):
         raise InputError(
             f"{path}: row {rows[0].line} is 0, 1, 2, …, which may be a header or data. "
             "Remove it if it is a header; if it is data, put a line of column names above it."
         )
-    return any(not re.fullmatch(r"[-+]?\d*", cell) for row in rows for cell in row.cells)
+    return not _all_integers(rows)
 
 
 def _has_index(header: list[str] | None, rows: list[Row]) -> bool:
-    """pandas leaves the index's header empty; R leaves it out."""
-    width = len(rows[0].cells)
-    if header is None or width < 2:
+    """pandas leaves the index's header empty, and R leaves it out. With any header, 0, 1, 2, … beside reals is one."""
+    width, firsts = len(rows[0].cells), [row.cells[0] for row in rows]
+    if width < 2:
         return False
-    unnamed = len(header) == width and header[0].lower() in _INDEX_NAMES and any(header[1:])
-    counts = [row.cells[0] for row in rows] in ([str(k + base) for k in range(len(rows))] for base in (0, 1))
-    return unnamed or (len(header) == width - 1 and counts and len(rows) > 1)
+    if header and len(header) == width and header[0].lower() in _INDEX_NAMES and any(header[1:]):
+        return True
+    if header and len(header) == width - 1 and len(rows) > 1 and _counts(["0", *firsts]):
+        return True
+    return len(rows) > 2 and _counts(firsts) and not _all_integers(rows)
 
 
 def _has_decimal_comma(path: Path, table: list[list[str]], delimiter: str) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -65,7 +66,12 @@ def evaluate(
         test = source.samples(first.problem, "test")
     else:
         raise InputError("the network was trained on arrays in memory, which are gone: give signals to evaluate on.")
-    validation = _validation(first, trained_on if own_signals else source, test) if first.target == "truth" else None
+    validation = None
+    if first.target == "truth":
+        test.reference("truth")
+        like_the_test = trained_on.but(snr_db=source.snr_db) if own_signals and isinstance(source, Data) else source
+        with suppress(InputError):  # the training files have moved
+            validation = like_the_test.samples(first.problem, "validation")
     report = compare(labelled, source, test, validation, section("evaluation", settings))
     if out is not None:
         report.write(out)
@@ -103,14 +109,6 @@ def _check_unchanged(network: Network, trained_on: Source, source: Source, chang
 
 def _is_at_hand(source: Source) -> bool:
     return all(value != IN_MEMORY for key, value in source.recipe().items() if key not in source.operator_keys)
-
-
-def _validation(network: Network, source: Source, test: Samples) -> Samples | None:
-    test.reference("truth")
-    try:
-        return source.samples(network.problem, "validation")
-    except InputError:  # the training files have moved
-        return None
 
 
 @torch.no_grad()

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfold.networks.fusing import as_array, threaded
-from unfold.networks.network import Kernel, Network
+from unfold.networks.network import Kernel
+from unfold.networks.starts import SVDNetwork
 from unfold.problems import Problem
-from unfold.problems.problem import dictionary
 
 
-class LADMM(Network, name="ladmm"):
+class LADMM(SVDNetwork, name="ladmm"):
     """Over-relaxed ADMM with momentum on the code x and the dual u. Its linear solve goes through one SVD of A.
 
     w = (AᵀA + ρₖI)⁻¹(Aᵀb + ρₖx − u)
@@ -20,13 +20,8 @@ class LADMM(Network, name="ladmm"):
     x₊ = η(v; τₖλ/ρₖ),  u₊ = ρₖ(v − x₊),  and each goes on by βₖ times its change
     """
 
-    left: Tensor
-    values: Tensor
-    right: Tensor
-
     def build(self) -> None:
-        for name, factor in zip(("left", "values", "right"), dictionary(self.unit_problem).svd(), strict=True):
-            self.register_buffer(name, factor.float(), persistent=False)
+        self.build_svd()
         self.log_penalty, self.relaxation = self.per_layer(math.log(0.3)), self.per_layer(1.5)
         self.momentum, self.log_threshold = self.per_layer(0), self.per_layer(0)
 

@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from unfold.networks.fusing import MOST_ONSAGER, layers_kernel
-from unfold.networks.network import Kernel, Network
+from unfold.networks.network import Kernel
 from unfold.networks.shrinkage import firm_threshold
+from unfold.networks.starts import SVDNetwork
 from unfold.problems import Problem
-from unfold.problems.problem import dictionary, l1_weights
+from unfold.problems.problem import l1_weights
 from unfold.tensors import energy, rms
 
 
-class AdaptiveLFISTA(Network, name="lfista_adaptive"):
+class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
     """FISTA's skip connection, with AMP's Onsager term and threshold, and OAMP's and VAMP's linear estimate.
 
         z = c·Aᵀ(AAᵀ + ρI)⁻¹(b − Ax) + oₖ·d·z₋      c makes the mean diagonal of that map times A equal to 1
@@ -27,13 +28,9 @@ class AdaptiveLFISTA(Network, name="lfista_adaptive"):
     """
 
     solves_lasso = False
-    left: Tensor
-    values: Tensor
-    right: Tensor
 
     def build(self) -> None:
-        for name, factor in zip(("left", "values", "right"), dictionary(self.unit_problem).svd(), strict=True):
-            self.register_buffer(name, factor.float(), persistent=False)
+        self.build_svd()
         self.stages = [int(2 * k >= self.layers) for k in range(self.layers)]
         self.log_ridge = torch.nn.Parameter(torch.full((2,), -4.0))
         self.onsager, self.momentum, self.log_step = self.per_layer(1), self.per_layer(0), self.per_layer(math.log(0.9))

@@ -28,6 +28,18 @@ def stable_step(problem: Problem, weights: Tensor) -> float:
     return min(1.0, 2 / top)
 
 
+class SVDNetwork(Network):
+    """A network that solves regularised linear systems through A = left·diag(values)·right."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
+
+    def build_svd(self) -> None:
+        for name, factor in zip(("left", "values", "right"), dictionary(self.unit_problem).svd(), strict=True):
+            self.register_buffer(name, factor.float(), persistent=False)
+
+
 class Start(NamedTuple):
     """The layer x + step·Wᵀ(b − Ax), thresholded at `thresholds`."""
 

@@ -82,7 +82,7 @@ def train(
     }
     folder, stored = None if out is None else Path(out), plain(config) | ({"operator": IN_MEMORY} if problem else {})
     with nullcontext() if folder is None else claimed(folder, None if resume else stored), quiet_lightning():
-        return _train(source, problem or source.problem(lam), config, folder)
+        return _train(source, problem or source.problem(lam if target == "lasso" else 1.0), config, folder)
 
 
 def _train(source: Source, problem: Problem, config: dict[str, Any], folder: Path | None) -> Run:
