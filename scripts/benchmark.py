@@ -77,13 +77,23 @@ def lasso_peers(A: np.ndarray, threads: int) -> dict[str, Callable[[], Encoder]]
     }
 
 
-def omp_peer(A: np.ndarray, snr_db: float | None, threads: int) -> Encoder:
-    """With noise, OMP is told each signal's noise energy. Without, it stops at float32's resolution."""
+def best_residual(A: np.ndarray, data: unfold.Data, threads: int) -> float:
+    """The share of a signal's energy at which OMP does best to stop: near the noise's, or float32's resolution."""
+    few = data.but(validation_size=100).samples(data.problem(LAM), "validation")
+    shares = [1e-6, 6e-7, 4e-7] if data.snr_db is None else [f * 10 ** (-data.snr_db / 10) for f in (1, 0.9, 0.8)]
+    return min(
+        shares, key=lambda s: np.sum((omp_peer(A, s, threads)(few.b.numpy()).toarray() - few.truth.numpy()) ** 2)
+    )
+
+
+def omp_peer(A: np.ndarray, residual: float, threads: int) -> Encoder:
     D = np.asfortranarray(A)
 
     def encode(b: np.ndarray) -> np.ndarray:
-        energies = (b * b).sum(1) * np.float32(10 ** (-(snr_db or 60) / 10))
-        return spams.omp(b.T, D, eps=energies if len(b) > 1 else float(energies[0]), numThreads=threads).T
+        lengths = np.linalg.norm(b, axis=1).clip(1e-30)  # SPAMS takes one noise energy, so the signals get one length
+        x = spams.omp((b / lengths[:, None]).T, D, eps=residual, numThreads=threads)
+        x.data *= np.repeat(lengths, np.diff(x.indptr))
+        return x.T
 
     return encode
 
@@ -100,7 +110,8 @@ def contestants(
         f"`{model}`, eager `forward`": lambda: eager(unfold.load(path)),
     }
     if task != "Lasso":
-        return {"SPAMS `omp`": lambda: omp_peer(A, data.snr_db, threads), **ours}
+        residual = best_residual(A, data, threads)
+        return {"SPAMS `omp`": lambda: omp_peer(A, residual, threads), **ours}
 
     def certified() -> Encoder:
         network = unfold.load(path)
@@ -112,7 +123,8 @@ def contestants(
 
     ours |= {"`lfista`, `tol=1e-4`": certified, "`solve`, restarted, `tol=1e-4`": classical}
     if size == "250×500":
-        ours["`ladmm`"] = lambda: unfold.load(trained(arguments, size, task, "ladmm", data)).encode
+        admm = trained(arguments, size, task, "ladmm", data)
+        ours["`ladmm`"] = lambda: unfold.load(admm).encode
     return lasso_peers(A, threads) | ours
 
 

@@ -59,9 +59,10 @@ def publish(name: str) -> None:
     fill("gallery.md", name, markdown([header, row]))
     network = unfold.load(folder)
     source = source_from(network.provenance["data"])
-    test = Meter(network.problem, source.samples(network.problem, "test"), "truth")
+    problem, readout = network.problem, source.readout(network.problem)
+    meters = [Meter(problem, source.samples(problem, s), "truth", readout) for s in ("test", "validation")]
     with torch.no_grad():
-        save_figure(examples(pictures({"lfista": network}, source, test, fista)[:1]), name)
+        save_figure(examples(pictures({"lfista": network}, source, *meters, fista)[:1]), name)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,6 @@ target: truth
 training:
   batch_size: 16
 trainer:
-  max_steps: 400
+  max_steps: 1000
 evaluation:
   budget: 320

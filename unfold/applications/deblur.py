@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from unfold.applications.tiled import Tiled
+from unfold.applications.tiled import Tiled, means
 from unfold.data.layout import read_tensor
 from unfold.data.source import Samples, single
 from unfold.data.synthetic import gaussian
@@ -18,7 +17,7 @@ from unfold.problems.operators import Composition
 
 @dataclass(frozen=True, kw_only=True)
 class Deblur(Tiled):
-    """A Gaussian blur of `blur` pixels, or the user's `kernel`, and noise of standard deviation `noise`.
+    """A Gaussian blur of `blur` pixels, or the user's `kernel` scaled to sum 1. `noise` is a standard deviation.
 
     A code is larger than its tile by the kernel's reach, so nothing wraps around and a real photograph fits the model.
     """
@@ -43,13 +42,17 @@ class Deblur(Tiled):
         if self.kernel is None:
             reach = max(1, round(2.5 * self.blur))
             profile = torch.exp(-((torch.arange(-reach, reach + 1).double() / self.blur) ** 2) / 2)
-            kernel = torch.outer(profile, profile) / profile.sum() ** 2
-        elif (kernel := read_tensor(self.kernel, "kernel")).dim() != 2 or kernel.is_complex():
-            raise InputError(f"data.kernel is {kernel.dtype} of shape {tuple(kernel.shape)}: give a real 2-D array.")
+            kernel = torch.outer(profile, profile)
+        elif (kernel := read_tensor(self.kernel, "kernel")).dim() != 2 or kernel.is_complex() or kernel.sum() <= 0:
+            raise InputError(
+                f"data.kernel is {kernel.dtype} of shape {tuple(kernel.shape)}: give a real 2-D array with a positive sum."
+            )
         margin = max(kernel.shape) // 2
         shape = (self.size + 2 * margin,) * 2
         return Problem(
-            Crop(shape, margin) @ Convolution(kernel, shape), penalty=TotalVariation(inner_iterations=5), lam=lam
+            Crop(shape, margin) @ Convolution(kernel / kernel.sum(), shape),
+            penalty=TotalVariation(inner_iterations=5),
+            lam=lam,
         )
 
     def readout(self, problem: Problem) -> Operator:
@@ -59,8 +62,8 @@ class Deblur(Tiled):
     def samples(self, problem: Problem, split: str) -> Samples:
         rng = self.rng(split)
         wide = self.crops(split, rng, self.count(split), problem.code_shape[0])
-        blurred = problem.operator.like(wide)(wide)
-        return Samples(blurred + self.noise * gaussian(rng, tuple(blurred.shape)), self.readout(problem)(wide))
+        blurred = problem.operator.like(wide)(wide) + self.noise * gaussian(rng, (len(wide), self.size, self.size))
+        return Samples(blurred - means(blurred), self.readout(problem)(wide) - means(blurred))
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         assert isinstance(problem.operator, Composition) and isinstance(problem.operator.inner, Convolution)
@@ -68,9 +71,6 @@ class Deblur(Tiled):
         wide = single(np.pad(image, margin, "symmetric"))[None]
         blur = Crop(wide.shape[1:], margin) @ Convolution(problem.operator.inner.kernel, wide.shape[1:])
         return (blur.like(wide)(wide)[0] + self.noise * gaussian(rng, image.shape)).numpy()
-
-    def naive(self, problem: Problem, b: Tensor) -> Tensor:
-        return b
 
     @property
     def stride(self) -> int:

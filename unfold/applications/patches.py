@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from torch import Tensor
 
-from unfold.applications.application import Encoder
-from unfold.applications.tiled import Tiled, cosine_dictionary
+from unfold.applications.tiled import Tiled, cosine_dictionary, means
 from unfold.data.layout import as_rows, name_of, read_tensor
 from unfold.data.source import Samples, single
 from unfold.data.synthetic import gaussian
@@ -61,14 +59,7 @@ class Patches(Tiled):
         rng = self.rng(split)
         clean = self.truths(problem, split, rng, self.count(split))
         noisy = clean + self.noise * gaussian(rng, tuple(clean.shape))
-        return Samples(noisy - noisy.mean(1, keepdim=True), clean - clean.mean(1, keepdim=True))
+        return Samples(noisy - means(noisy), clean - means(clean))
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return (single(image) + self.noise * gaussian(rng, image.shape)).numpy()
-
-    def naive(self, problem: Problem, b: Tensor) -> Tensor:
-        return b
-
-    def estimate_tiles(self, problem: Problem, tiles: Tensor, encode: Encoder) -> Tensor:
-        means = tiles.mean((1, 2), keepdim=True)  # of the noisy patches
-        return self.estimate(problem, (tiles - means).flatten(1), encode).reshape(tiles.shape) + means

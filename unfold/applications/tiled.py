@@ -16,6 +16,7 @@ from unfold.data.source import single
 from unfold.data.writers import write_rows
 from unfold.errors import InputError, check_count
 from unfold.problems import Problem
+from unfold.tensors import per_signal
 
 
 def cosine_dictionary(side: int, atoms_per_side: int) -> Tensor:
@@ -26,6 +27,10 @@ def cosine_dictionary(side: int, atoms_per_side: int) -> Tensor:
     waves[:, 1:] -= waves[:, 1:].mean(0)
     waves /= waves.norm(dim=0)
     return torch.kron(waves, waves)
+
+
+def means(tiles: Tensor) -> Tensor:
+    return per_signal(tiles.flatten(1).mean(1), tiles)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,7 +65,11 @@ class Tiled(Application):
         return scenes
 
     def estimate_tiles(self, problem: Problem, tiles: Tensor, encode: Encoder) -> Tensor:
-        return self.estimate(problem, tiles, encode)
+        """The problem sees each tile without its measured mean, which is then put back."""
+        if encode is None:
+            return tiles
+        centred = (tiles - means(tiles)).reshape(-1, *problem.signal_shape)
+        return self.estimate(problem, centred, encode).reshape(tiles.shape) + means(tiles)
 
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
         """Overlapping tiles, blended with weights that fall towards their edges."""

@@ -121,6 +121,7 @@ def compare(
     if target == "lasso":
         samples = with_solutions(problem, samples, TEST_TOL)
     test = Meter(problem, samples, target, source.readout(problem))
+    tuning = replace(test, samples=(validation or samples)[:SEARCH_SIGNALS])
     timed = samples.b[: TIMED_SIGNALS if fits_kernels(problem, samples.b) else SEARCH_SIGNALS]
 
     curves = {name: as_curves(map(test.measure, network.iterates(samples.b))) for name, network in networks.items()}
@@ -137,7 +138,6 @@ def compare(
         if target == "lasso":
             curves[solver] = fixed_curves(test, solver, budget, enough)
         else:
-            tuning = replace(test, samples=(validation or samples)[:SEARCH_SIGNALS])
             curves[solver] = tuned_curves(test, tuning, solver, depth, budget, enough)
         errors = curves[solver]["nmse_db"]
         matches = {name: iterations_to_match(errors, goal) for name, goal in goals.items()}
@@ -164,7 +164,7 @@ def compare(
         **_facts(test),
         "curves": curves,
     }
-    panels = pictures(networks, source, test, curves["fista"])
+    panels = pictures(networks, source, test, tuning, curves["fista"])
     content["pictures"] = [picture.scores() for picture in panels if picture.measured]
     return Report(content, panels)
 

@@ -1,7 +1,8 @@
 """Examples for the report: the truth and each method's estimate, side by side."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,13 @@ from unfold.errors import optional
 from unfold.evaluation.baselines import after
 from unfold.evaluation.metrics import LIMIT_DB, Meter, decibels
 from unfold.networks.network import Network
+from unfold.problems import Problem
 from unfold.solvers.precision import finish
 
 #: "Converged" FISTA in a picture runs to this tolerance, far below what the eye or the PSNR can tell.
 PICTURE_TOL, PICTURE_ITERATIONS = 1e-4, 2000
+#: Its λ is chosen on as many validation signals as have this many code entries.
+CHOICE_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,12 @@ class Picture:
         return {"psnr_db": float(decibels(peak**2 / error)) if error else LIMIT_DB, "ssim": float(similarity)}
 
 
-def pictures(networks: dict[str, Network], source: Source, test: Meter, fista: dict[str, list[float]]) -> list[Picture]:
+def pictures(
+    networks: dict[str, Network], source: Source, test: Meter, validation: Meter, fista: dict[str, list[float]]
+) -> list[Picture]:
     problem, depth = test.problem, next(iter(networks.values())).layers
-    shallow, deep = (problem.with_lam(fista["lam"][k]) if "lam" in fista else problem for k in (depth - 1, -1))
+    lams = fista.get("lam", [problem.lam] * depth)[depth - 1 :]
+    shallow = problem.with_lam(lams[0])
     encoders: dict[str, Callable[[Tensor], Tensor]] = {
         f"FISTA, {depth} iterations": lambda b: after(shallow, "fista", b, depth)
     }
@@ -55,7 +62,8 @@ def pictures(networks: dict[str, Network], source: Source, test: Meter, fista: d
         codes |= {name: encode(examples.b) for name, encode in (encoders | _encoders(networks)).items()}
         return [Picture(f"signal {i + 1}", {k: x[i].numpy() for k, x in codes.items()}) for i in range(len(examples))]
 
-    encoders["FISTA, converged"] = lambda b: single(finish(deep, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+    deep = _best_when_converged(validation, lams)
+    encoders["FISTA, converged"] = lambda b: _converged(deep, b)
     result = []
     for scene in source.scenes(problem):
         panels = {"truth": scene.truth, source.naive_name: source.reconstruct(problem, scene.measurement, None)}
@@ -63,6 +71,20 @@ def pictures(networks: dict[str, Network], source: Source, test: Meter, fista: d
             panels[name] = source.reconstruct(problem, scene.measurement, encode)
         result.append(Picture(scene.name, panels, measured=True, photograph=source.gives_images))
     return result
+
+
+def _converged(problem: Problem, b: Tensor) -> Tensor:
+    return single(finish(problem, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+
+
+def _best_when_converged(validation: Meter, lams: list[float]) -> Problem:
+    """A λ that is good for a count of iterations may rely on stopping early, so the choice is made again."""
+    count = max(2, CHOICE_ENTRIES // math.prod(validation.problem.code_shape))
+    few = replace(validation, samples=validation.samples[:count])
+    problems = [few.problem.with_lam(lam) for lam in dict.fromkeys(lams)]
+    if len(problems) == 1:
+        return problems[0]
+    return min(problems, key=lambda problem: few.nmse_db(_converged(problem, few.samples.b)))
 
 
 def _encoders(networks: dict[str, Network]) -> dict[str, Callable[[Tensor], Tensor]]:

@@ -133,7 +133,7 @@ def robustness(content: Content) -> Figure | None:
 def examples(pictures: list[Picture]) -> Figure:
     """A row for each example, and a column for each method."""
     columns, flat = len(pictures[0].panels), next(iter(pictures[0].panels.values())).ndim == 1
-    figure, axes = panels(len(pictures) * columns, columns, 3.2 if columns < 4 else 2.3, 2.2 if flat else 2.75)
+    figure, axes = panels(len(pictures) * columns, columns, 3.2 if columns < 4 else 2.3, 2.2 if flat else 2.9)
     for row, picture in enumerate(pictures):
         scores = picture.scores()["scores"] if picture.measured else {}
         reference = _visible(next(iter(picture.panels.values())))
