@@ -39,7 +39,7 @@ def trained(arguments: argparse.Namespace, size: str, task: str, model: str, dat
     path = arguments.out / f"{size}-{task}-{model}.safetensors".replace(", ", "-").replace(" ", "_")
     if not path.exists():
         short = (
-            {"trainer": {"max_steps": 300}, "training": {"batch_size": 32, "candidates": 2}} if data.n > 1000 else {}
+            {"trainer": {"max_steps": 200}, "training": {"batch_size": 32, "candidates": 1}} if data.n > 1000 else {}
         )
         unfold.save(unfold.train(data, model, target=TASKS[task][0], lam=LAM, evaluation=False, **short).network, path)
     return path

@@ -4,4 +4,4 @@ model:
   layers: 16
   support: null # 1.3 times the density of the training codes
 trainer:
-  max_steps: 1500
+  max_steps: 3000

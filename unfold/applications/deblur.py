@@ -44,9 +44,7 @@ class Deblur(Tiled):
             profile = torch.exp(-((torch.arange(-reach, reach + 1).double() / self.blur) ** 2) / 2)
             kernel = torch.outer(profile, profile)
         elif (kernel := read_tensor(self.kernel, "kernel")).dim() != 2 or kernel.is_complex() or kernel.sum() <= 0:
-            raise InputError(
-                f"data.kernel is {kernel.dtype} of shape {tuple(kernel.shape)}: give a real 2-D array with a positive sum."
-            )
+            raise InputError(f"data.kernel of shape {tuple(kernel.shape)} is no blur: give a real 2-D array of sum 1.")
         margin = max(kernel.shape) // 2
         shape = (self.size + 2 * margin,) * 2
         return Problem(

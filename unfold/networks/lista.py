@@ -1,5 +1,6 @@
 """LISTA (Gregor and LeCun 2010)."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -26,6 +27,10 @@ class LISTA(Network, name="lista"):
 
     def learned(self) -> dict[str, Tensor]:
         return {"step": self.unit_step * self.log_step.exp().expand(self.layers), "threshold": self.log_threshold.exp()}
+
+    def constrain(self) -> None:
+        if self.target == "lasso":  # beyond twice the start, a dense iterate can explode
+            self.log_step.clamp_(max=math.log(2))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         x, inputs = None, starts.by_layer(b @ self.on_signal, self.layers)
