@@ -6,6 +6,7 @@ Finished runs under --out are kept, so the script can be stopped and started aga
 import argparse
 import json
 import os
+import re
 import statistics
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -86,7 +87,7 @@ def run(arguments: argparse.Namespace, key: str, model: str, seed: int) -> None:
     network = unfold.train(
         unfold.Data(**data), model, out=path.parent, resume=resume, evaluation=False, **settings
     ).network
-    # The table gives the solvers' iterations for the Lasso, and for the first seed.
+    # The table gives the solvers' iterations only for the Lasso's first seed, so the other runs spare them.
     full = task.target == "lasso" and seed == 0
     report = dict(unfold.evaluate(network, test, robustness=False, budget=None if full else 16))
     fresh = {"density": 0.15} if key == "range" else {}
@@ -113,7 +114,7 @@ def row(task: Task, model: str, reports: list[dict]) -> list[object]:
         f"{results[0]['parameters']:,}",
         f"{max(result['training_seconds'] for result in results):.0f}",
     ]
-    return [task.title, f"`{model}`", *(str(cell).replace("-", "−") for cell in cells)]
+    return [task.title, f"`{model}`", *(re.sub(r"-(?=\d)", "−", str(cell)) for cell in cells)]
 
 
 def publish(reports: dict[tuple[str, str], list[dict]]) -> None:
