@@ -5,7 +5,8 @@ defaults:
 
 target: truth
 training:
-  batch_size: 16
+  batch_size: 8
+  learning_rate: 0.1
 trainer:
   max_steps: 1000
 evaluation:

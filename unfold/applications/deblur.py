@@ -49,7 +49,7 @@ class Deblur(Tiled):
         shape = (self.size + 2 * margin,) * 2
         return Problem(
             Crop(shape, margin) @ Convolution(kernel / kernel.sum(), shape),
-            penalty=TotalVariation(inner_iterations=5),
+            penalty=TotalVariation(inner_iterations=2),
             lam=lam,
         )
 
