@@ -1,5 +1,5 @@
 import sys
 
-from unfold.cli import main
+from unfold.cli import program
 
-sys.exit(main())
+sys.exit(program())

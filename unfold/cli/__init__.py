@@ -1,6 +1,7 @@
 """The `unfold` command: Hydra in, one library call, a message out."""
 
 import errno
+import gc
 import importlib
 import os
 import signal
@@ -22,6 +23,15 @@ class Interrupted(KeyboardInterrupt):
 
 def _interrupt(number: int, frame: Any) -> None:
     raise Interrupted(number)
+
+
+def program() -> int:
+    """`main` for a process of its own. Collecting among the imports' objects would take a third of a short run."""
+    gc.set_threshold(100_000)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> int:
