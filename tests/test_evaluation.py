@@ -73,6 +73,16 @@ def test_solvers_get_their_best_lam_for_true_codes(truth_run):
         assert curves["nmse_db"][k - 1] == pytest.approx(nmse_db(x, truth), abs=0.01)
 
 
+def test_the_search_for_lam_crosses_the_flat_ground_near_zero(truth_run):
+    from unfold.evaluation.baselines import GRID, LambdaSearch
+    from unfold.evaluation.metrics import Meter
+
+    problem = truth_run.network.problem
+    search = LambdaSearch(Meter(problem, unfold.Data(**SMALL).samples(problem, "validation"), "truth"), "fista")
+    best, search.place = search.best(16), GRID[-1]
+    assert search.best(16) == best
+
+
 def test_several_checkpoints_and_a_budget_that_is_too_small(lasso_run):
     untrained = unfold.Network.named("lfista", lasso_run.network.problem, layers=8)
     report = unfold.evaluate([lasso_run.folder, untrained], budget=10, robustness=False)

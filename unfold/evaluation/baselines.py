@@ -59,9 +59,11 @@ class LambdaSearch:
 
         if not self.runs:  # a coarse sweep first, since the error is flat wherever the codes are all zero
             self.place = min(GRID[::4], key=error)
-        for direction in (1, -1):
-            while self.place + direction in GRID and error(self.place + direction) < error(self.place) - 1e-4:
-                self.place += direction
+        while self.place + 1 in GRID and error(self.place + 1) < error(self.place) - 1e-4:
+            self.place += 1
+        # The error is flat where λ is too small to matter, so a larger λ that is as good is taken too.
+        while self.place - 1 in GRID and error(self.place - 1) < min(error(self.place) + 1e-4, 0):
+            self.place -= 1
         return self.lam(self.place)
 
 
