@@ -51,6 +51,8 @@ def test_twenty_kills_resume_to_the_same_weights(cli):
                 wait_for((folder / "config.yaml").exists)
             else:
                 wait_for(lambda: set(folder.glob("tensorboard/events*")) - events)  # noqa: B023
+            if kill == 5:  # on a busy machine, every kill could otherwise come before the first checkpoint
+                wait_for((folder / "last.ckpt").exists)
             time.sleep(chance.uniform(0, 0.35) if kill % 4 else chance.uniform(0, 0.1))
             if Path(f"/proc/{child}").exists():
                 os.kill(child, signal.SIGKILL)
