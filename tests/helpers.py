@@ -50,7 +50,7 @@ def textbook_iterates(A, b, lam, iterations, momentum):
 
 def nmse_db(estimate, reference):
     estimate, reference = np.asarray(estimate), np.asarray(reference)
-    return 10 * np.log10((abs(estimate - reference) ** 2).sum() / (abs(reference) ** 2).sum() + 1e-300)
+    return 10 * np.log10(float((abs(estimate - reference) ** 2).sum() / (abs(reference) ** 2).sum()) + 1e-300)
 
 
 def perturbed(network, size=0.1):

@@ -3,16 +3,16 @@
 from numpy import ndarray
 
 from unfold.kernels.products import product
-from unfold.kernels.vectors import compiled
+from unfold.kernels.vectors import in_place
 
 
-@compiled
+@in_place
 def drop_worse_than_zero(
     x: ndarray, count: int, b: ndarray, atoms: ndarray, lam: float, weights: ndarray, scratch: ndarray, indices: ndarray
 ) -> None:
     """Zero each code whose objective is above that of zero. `atoms` is Aᵀ, packed, and `scratch` is shaped as b."""
     real = x.dtype.type
-    product(x, count, atoms, scratch, indices)
+    product(x, 0, count, atoms, scratch, indices, 0)
     for slot in range(count):
         gain = penalty = real(0)
         for i in range(b.shape[1]):

@@ -3,11 +3,24 @@
 import numpy as np
 from numpy import ndarray
 
-from unfold.kernels.products import block_size, copy_row, index_space, multiply, product, workspace
-from unfold.kernels.vectors import compiled, larger, soft
+from unfold.kernels.elementwise import load_weights, weight_row
+from unfold.kernels.products import copy_row, group_size, index_space, multiply, product, workspace
+from unfold.kernels.vectors import (
+    NARROW_BYTES,
+    compiled,
+    in_place,
+    lane_sum,
+    lanes_of,
+    larger,
+    load,
+    maximum,
+    minimum,
+    store,
+    zero_vector,
+)
 
 
-@compiled
+@in_place
 def _relative_gap(
     x: ndarray, fitted: ndarray, target: ndarray, slot: int, energy: float, lam: ndarray, inverse_lam: ndarray
 ) -> tuple[float, bool]:
@@ -29,25 +42,21 @@ def _relative_gap(
     return 0.0 if gap <= 0 else gap / (misfit + penalty), 2 * penalty <= explained < np.inf
 
 
-@compiled
+@in_place
 def _step(
-    x: ndarray, before: ndarray, fitted: ndarray, fitted_before: ndarray, target: ndarray, slot: int,
-    momentum: float, step: float, thresholds: ndarray,
+    x: ndarray, before: ndarray, fitted: ndarray, fitted_before: ndarray, target: ndarray, momentum: float, step: float,
+    thresholds: ndarray,
 ) -> tuple[float, float, float]:  # fmt: skip
     """Write the next iterate over `before`. Returns (y − x₊)ᵀ(x₊ − x), ‖x₊ − y‖² and ‖x₊‖²."""
-    real = x.dtype.type
-    beta, gamma = real(momentum), real(step)
-    uphill = moved = size = real(0)
-    for i in range(len(thresholds)):
-        y = x[slot, i] + beta * (x[slot, i] - before[slot, i])
-        at_y = fitted[slot, i] + beta * (fitted[slot, i] - fitted_before[slot, i])
-        v = y + gamma * (target[slot, i] - at_y)
-        new = soft(v, thresholds[i])
-        before[slot, i] = new
-        uphill += (y - new) * (new - x[slot, i])
-        moved += (y - new) * (y - new)
-        size += new * new
-    return uphill, moved, size
+    uphill = moved = size = zero_vector(x, NARROW_BYTES)
+    for i in range(0, len(x), lanes_of(x, NARROW_BYTES)):
+        now, at_x, threshold = load(x, i), load(fitted, i), load_weights(thresholds, i)
+        y = now + momentum * (now - load(before, i))
+        v = y + step * (load(target, i) - (at_x + momentum * (at_x - load(fitted_before, i))))
+        new = v - maximum(minimum(v, threshold), 0 - threshold)
+        store(new, before, i)
+        uphill, moved, size = uphill + (y - new) * (new - now), moved + (y - new) * (y - new), size + new * new
+    return lane_sum(uphill), lane_sum(moved), lane_sum(size)
 
 
 @compiled
@@ -60,15 +69,15 @@ def solve_lasso(
 
     A finished signal hands its slot to the next one, so it costs no more work.
     """
-    n, slots = codes.shape[1], min(block_size(codes.shape[1]), len(b))
+    n, slots = codes.shape[1], min(group_size(codes.shape[1]), len(b))
     targets = np.empty_like(codes)
     multiply(b, targets, analysis)
     x, before, target = workspace(slots, n, b), workspace(slots, n, b), workspace(slots, n, b)
     fitted, fitted_before, indices = workspace(slots, n, b), workspace(slots, n, b), index_space(slots, n)
-    thresholds, inverse_lam = lam * b.dtype.type(step), b.dtype.type(1) / lam
+    thresholds, inverse_lam = weight_row(lam * b.dtype.type(step)), b.dtype.type(1) / lam
     signals, best_at, quiet = np.zeros(slots, np.int64), np.zeros(slots, np.int64), np.zeros(slots, np.bool_)
     t, momentum, energy, best = np.ones(slots), np.zeros(slots), np.zeros(slots), np.zeros(slots)
-    active = waiting = 0
+    active = waiting = turn = 0
     while active or waiting < len(b):
         while active < slots and waiting < len(b):
             copy_row(codes, waiting, x, active)
@@ -79,7 +88,8 @@ def solve_lasso(
             signals[active], iterations[waiting], t[active], momentum[active] = waiting, 0, 1, 0
             best[active], best_at[active], quiet[active] = np.inf, 0, False
             active, waiting = active + 1, waiting + 1
-        product(x, active, gram, fitted, indices)
+        product(x, 0, active, gram, fitted, indices, turn)
+        turn += 1
         for slot in range(active - 1, -1, -1):
             signal = signals[slot]
             k = iterations[signal]
@@ -102,7 +112,7 @@ def solve_lasso(
                     signals[slot], best_at[slot], quiet[slot] = signals[active], best_at[active], quiet[active]
                     continue
             uphill, moved, size = _step(
-                x, before, fitted, fitted_before, target, slot, momentum[slot], step, thresholds
+                x[slot], before[slot], fitted[slot], fitted_before[slot], target[slot], momentum[slot], step, thresholds
             )
             iterations[signal], quiet[slot] = k + 1, moved <= noise * noise * size
             if restart and uphill > 0:

@@ -1,14 +1,17 @@
 """One kernel for every network whose layers are a step along Wᵀr and a shrinkage, with scalar parameters."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import ndarray
 
+from unfold.kernels.elementwise import curvature, direction, select_support, shrunk_step, weight_row
 from unfold.kernels.guard import drop_worse_than_zero
-from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
-from unfold.kernels.vectors import compiled, soft
+from unfold.kernels.products import block_size, copy_row, group_size, index_space, product, workspace
+from unfold.kernels.vectors import compiled, in_place
 
 #: The columns of a schedule, which has one row for each layer. With g = Wᵀ(b − Ax), a layer is
-#:     z = g + lookahead·(g − g₋) + onsager·d·z₋
+#:     z = g + onsager·d·z₋ where knee > 0, and g + lookahead·(g − g₋) otherwise
 #:     γ = min(step, reach / κ), with κ the curvature along x − x₋, where reach > 0
 #:     θ = threshold + floor_weight·max(floor·rms(z / weights) − threshold, 0), times γ where scaled is 1
 #:     x₊ = shrink(x + momentum·(x − x₋) + γz; θ·weights)
@@ -19,74 +22,60 @@ COLUMNS = (
     "stage",
 )  # fmt: skip
 MOMENTUM, LOOKAHEAD, ONSAGER, STEP, REACH, THRESHOLD, FLOOR, FLOOR_WEIGHT, SCALED, KNEE, KEPT, STAGE = range(12)
+#: The vectors of each signal. The first two are x and x₋, and change places at each layer.
+FITTED, MEMORY, TARGET, VECTORS = range(2, 6)
 
 
-@compiled
-def _direction(
-    x: ndarray, before: ndarray, fitted: ndarray, fitted_before: ndarray, target: ndarray, z: ndarray, slot: int,
-    lookahead: float, memory: float, inverse_weights: ndarray,
-) -> tuple[float, float, float, float]:  # fmt: skip
-    """Update z. Returns ‖z / weights‖², ‖A(x − x₋)‖², ‖x − x₋‖² and ‖x‖²."""
-    energy = bend = move = size = x.dtype.type(0)
-    for i in range(len(inverse_weights)):
-        change, fitted_change = x[slot, i] - before[slot, i], fitted[slot, i] - fitted_before[slot, i]
-        z[slot, i] = value = target[slot, i] - fitted[slot, i] - lookahead * fitted_change + memory * z[slot, i]
-        energy += (value * inverse_weights[i]) * (value * inverse_weights[i])
-        bend += change * fitted_change
-        move += change * change
-        size += x[slot, i] * x[slot, i]
-    return energy, bend, move, size
+class _Constants(NamedTuple):
+    m: int
+    resolution: float
+    most_onsager: float
+    weights: ndarray
+    least_weight: float
+    weight_row: ndarray
+    inverse_weight_row: ndarray
 
 
-@compiled
-def _soft_step(
-    x: ndarray, out: ndarray, z: ndarray, slot: int, momentum: float, step: float, threshold: float, weights: ndarray
-) -> None:
-    """`out` comes in as x₋ and leaves as x₊."""
-    for i in range(len(weights)):
-        v = x[slot, i] + momentum * (x[slot, i] - out[slot, i]) + step * z[slot, i]
-        out[slot, i] = soft(v, threshold * weights[i])
+@in_place
+def _finish_layer(state: ndarray, slot: int, k: int, layer: ndarray, divergence: float, fixed: _Constants) -> float:
+    """The rest of layer k for one signal, once FITTED holds xG. Takes the last layer's d, and returns its own."""
+    real = state.dtype.type
+    x, before = state[k & 1, slot], state[1 - (k & 1), slot]
+    fitted, memory, target = state[FITTED, slot], state[MEMORY, slot], state[TARGET, slot]
+    step, firm, kept = layer[STEP], layer[KNEE] > 0, int(layer[KEPT])
+    if layer[REACH] > 0:
+        bend, move = curvature(x, before, target, fitted, memory, fixed.resolution)
+        if step * bend > layer[REACH] * move:
+            step = layer[REACH] * move / bend
+    factor = real(0) if k == 0 else layer[ONSAGER] * divergence if firm else layer[LOOKAHEAD]
+    energy = direction(target, fitted, memory, factor, firm, fixed.inverse_weight_row)
+    lift = max(layer[FLOOR] * np.sqrt(energy / real(len(fixed.weights))) - layer[THRESHOLD], real(0))
+    threshold = (layer[THRESHOLD] + layer[FLOOR_WEIGHT] * lift) * (step if layer[SCALED] else real(1))
+    slope, cut = layer[KNEE] / (layer[KNEE] - real(1)) if firm else real(1), real(0) if kept else threshold
+    slopes = shrunk_step(x, before, fitted, layer[MOMENTUM], step, cut, slope, fixed.weight_row)
+    if kept:
+        select_support(before, threshold, kept, fixed.weights, fixed.least_weight)
+    return min(slopes / real(fixed.m), fixed.most_onsager)
 
 
-@compiled
-def _firm(v: ndarray, slot: int, threshold: float, knee: float, weights: ndarray) -> float:
-    """Shrink in place, and return the sum of the slopes."""
-    real = v.dtype.type
-    slope, slopes = knee / (knee - real(1)), real(0)
-    for i in range(len(weights)):
-        value, low = v[slot, i], threshold * weights[i]
-        passed = abs(value) > knee * low
-        v[slot, i] = value if passed else slope * soft(value, low)
-        slopes += real(1) if passed else (slope if abs(value) > low else real(0))
-    return slopes
-
-
-@compiled
-def _count_above(v: ndarray, slot: int, cut: float) -> int:
-    count = np.int32(0)
-    for i in range(v.shape[1]):
-        count = np.int32(count + np.int32(abs(v[slot, i]) > cut))
-    return int(count)
-
-
-@compiled
-def _select_support(v: ndarray, slot: int, threshold: float, kept: int, weights: ndarray, least_weight: float) -> None:
-    """Soft-threshold in place, but for the `kept` largest entries. Bisection finds them without a sort."""
-    real = v.dtype.type
-    low, high = threshold * least_weight, real(np.inf)
-    above = _count_above(v, slot, low)
-    while above > kept:
-        middle = real(2 * low + 1e-30) if high == np.inf else real((low + high) / 2)
-        if not low < middle < high:  # a tie
-            break
-        count = _count_above(v, slot, middle)
-        if count >= kept:
-            low, above = middle, count
-        else:
-            high = middle
-    for i in range(len(weights)):
-        value, cut = v[slot, i], threshold * weights[i]
-        v[slot, i] = value if abs(value) > low and abs(value) > cut else soft(value, cut)
+@in_place
+def _run_stage(
+    state: ndarray, count: int, schedule: ndarray, start: int, gram: ndarray, divergence: ndarray, indices: ndarray,
+    fixed: _Constants,
+) -> int:  # fmt: skip
+    """Take the signals, a group at a time, through the layers from `start` that share a W. Returns the next layer."""
+    stop, group = start, group_size(len(fixed.weights))
+    while stop < len(schedule) and schedule[stop, STAGE] == schedule[start, STAGE]:
+        stop += 1
+    for begin in range(0, count, group):
+        end = min(begin + group, count)
+        if start == 0:
+            state[0, begin:end] = state[1, begin:end] = state[MEMORY, begin:end] = 0
+        for k in range(start, stop):
+            product(state[k & 1], begin, end, gram, state[FITTED], indices, k)
+            for slot in range(begin, end):
+                divergence[slot] = _finish_layer(state, slot, k, schedule[k], divergence[slot], fixed)
+    return stop
 
 
 @compiled
@@ -97,38 +86,19 @@ def run_layers(
     """Take each block of signals through all layers while its vectors are in the cache."""
     (total, m), n, real = b.shape, codes.shape[1], weights.dtype.type
     slots = min(block_size(n), total)
-    signals, indices, divergence = workspace(slots, m, weights), index_space(slots, max(m, n)), np.zeros(slots)
-    scratch = workspace(slots, m, weights)
-    state = workspace(6 * slots, n, weights).reshape(6, slots, -1)
-    x, before, fitted, fitted_before, target, z = state[0], state[1], state[2], state[3], state[4], state[5]
-    inverse_weights, least_weight = real(1) / weights, weights.min()
+    signals, scratch = workspace(slots, m, weights), workspace(slots, m, weights)
+    indices, divergence = index_space(slots, max(m, n)), np.zeros(slots, weights.dtype)
+    state = workspace(VECTORS * slots, n, weights).reshape(VECTORS, slots, -1)
+    rows = weight_row(weights), weight_row(real(1) / weights)
+    fixed = _Constants(m, real(resolution), real(most_onsager), weights, weights.min(), *rows)
     for first in range(0, total, slots):
-        count, stage = min(slots, total - first), -1
-        state[:] = 0
+        count, k = min(slots, total - first), 0
         for slot in range(count):
             copy_row(b, first + slot, signals, slot)
-        for layer in schedule:
-            if int(layer[STAGE]) != stage:
-                stage = int(layer[STAGE])
-                product(signals, count, analyses[stage], target, indices)
-            product(x, count, grams[stage], fitted, indices)
-            for slot in range(count):
-                memory = real(layer[ONSAGER] * divergence[slot])
-                energy, bend, move, size = _direction(
-                    x, before, fitted, fitted_before, target, z, slot, layer[LOOKAHEAD], memory, inverse_weights
-                )
-                step, move = layer[STEP], move + real(resolution) * size
-                if layer[REACH] > 0 and step * bend > layer[REACH] * move:
-                    step = layer[REACH] * move / bend
-                lift = max(layer[FLOOR] * np.sqrt(energy / real(n)) - layer[THRESHOLD], real(0))
-                threshold = (layer[THRESHOLD] + layer[FLOOR_WEIGHT] * lift) * (step if layer[SCALED] else real(1))
-                plain = layer[KNEE] == 0 and layer[KEPT] == 0
-                _soft_step(x, before, z, slot, layer[MOMENTUM], step, threshold if plain else real(0), weights)
-                if layer[KNEE] > 0:
-                    divergence[slot] = min(_firm(before, slot, threshold, layer[KNEE], weights) / m, most_onsager)
-                elif layer[KEPT] > 0:
-                    _select_support(before, slot, threshold, int(layer[KEPT]), weights, least_weight)
-            x, before, fitted, fitted_before = before, x, fitted_before, fitted
-        drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
+        while k < len(schedule):
+            stage = int(schedule[k, STAGE])
+            product(signals, 0, count, analyses[stage], state[TARGET], indices, 0)
+            k = _run_stage(state, count, schedule, k, grams[stage], divergence, indices, fixed)
+        drop_worse_than_zero(state[k & 1], count, signals, atoms, guard_lam, weights, scratch, indices)
         for slot in range(count):
-            copy_row(x, slot, codes, first + slot)
+            copy_row(state[k & 1], slot, codes, first + slot)

@@ -10,14 +10,21 @@ from unfold.kernels.vectors import (
     add_scaled,
     compiled,
     count_bits,
+    in_place,
+    lanes_of,
+    lowest_bit,
     nonzero_bits,
     store,
     zero_vector,
 )
 
 HUGE_PAGE = 2**21
+#: Up to this n, most of an n×n matrix stays in the L2 cache.
+CACHED_ATOMS = 640
 #: Above this share of nonzeros, dense tiles are faster than sparse rows.
 DENSE_ABOVE = 0.4
+#: Nonzeros that are listed at a time. Among 64 entries of a sparse code there are seldom more.
+RUN = 12
 
 
 @register_jitable
@@ -26,7 +33,16 @@ def block_size(n: int) -> int:
 
     A small matrix stays there anyway, as long as the signals' own vectors leave it room.
     """
-    return 16 if n <= 640 else 128
+    return 32 if n <= CACHED_ATOMS else 128
+
+
+@register_jitable
+def group_size(n: int) -> int:
+    """Signals of a block that go from layer to layer together.
+
+    With a small matrix, one dense tile of them, so that their vectors and rows are partly found in the L1 cache.
+    """
+    return 4 if n <= CACHED_ATOMS else block_size(n)
 
 
 @register_jitable
@@ -59,7 +75,7 @@ def pack(matrix: ndarray, dtype: np.dtype | None = None) -> ndarray:
     return panels
 
 
-@compiled
+@in_place
 def copy_row(source: ndarray, row: int, target: ndarray, place: int) -> None:
     """Copy as much as both rows hold."""
     for i in range(min(source.shape[1], target.shape[1])):
@@ -69,37 +85,51 @@ def copy_row(source: ndarray, row: int, target: ndarray, place: int) -> None:
 @compiled
 def index_space(rows: int, length: int) -> ndarray:
     """Room for `product` to list each signal's nonzeros. Entry 0 of a row is its count."""
-    return np.empty((rows, length + 1), np.uint32)
+    return np.empty((rows, 1 + length + RUN), np.uint32)
 
 
-@compiled
-def product(x: ndarray, count: int, panels: ndarray, out: ndarray, indices: ndarray) -> None:
-    """out[:count] = x[:count] @ matrix, for two workspaces.
+@in_place
+def product(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, indices: ndarray, turn: int) -> None:
+    """out[begin:end] = x[begin:end] @ matrix, for two workspaces.
 
-    Both paths add the same terms in the same order, so a signal's result does not depend on its neighbours.
+    Both paths add the same terms in the same order, so a signal's result does not depend on its neighbours. On an odd
+    `turn` the panels are taken backwards, so that a repeated product starts with those that are still in the cache.
     """
-    depth, nonzeros = panels.shape[1], 0
-    for signal in range(count):
-        for start in range(0, depth, 32):
-            nonzeros += count_bits(nonzero_bits(x, signal * x.shape[1] + start))
-    tiled = count // 4 * 4 if nonzeros > DENSE_ABOVE * count * depth else 0
-    _dense_tiles(x, tiled, panels, out)
-    _sparse_rows(x, tiled, count, panels, out, indices)
+    depth, count = panels.shape[1], end - begin
+    if count >= 4 and _count_nonzeros(x, begin, end) > DENSE_ABOVE * count * depth:
+        _dense_tiles(x, begin, end - count % 4, panels, out)
+        begin = end - count % 4
+    for signal in range(begin, end):
+        _list_nonzeros(x, signal, depth, indices, signal - begin)
+    for step in range(len(panels)):
+        panel = len(panels) - 1 - step if turn & 1 else step
+        for signal in range(begin, end):
+            at = signal * out.shape[1] + panel * lanes_of(x, WIDE_BYTES)
+            _sparse_rows(x[signal], indices[signal - begin], panels[panel], out, at)
 
 
-@compiled
-def _dense_tiles(x: ndarray, count: int, panels: ndarray, out: ndarray) -> None:
-    (_, depth, lanes), width = panels.shape, out.shape[1]
+@in_place
+def _count_nonzeros(x: ndarray, begin: int, end: int) -> int:
+    nonzeros = 0
+    for at in range(begin * x.shape[1], end * x.shape[1], 32):
+        nonzeros += count_bits(nonzero_bits(x, at))
+    return nonzeros
+
+
+@in_place
+def _dense_tiles(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray) -> None:
+    depth, lanes, width = panels.shape[1], lanes_of(x, WIDE_BYTES), out.shape[1]
     for panel in range(len(panels)):
-        for lane in range(0, lanes, NARROW_BYTES // x.itemsize):
-            for signal in range(0, count, 4):
+        for lane in range(0, lanes, lanes_of(x, NARROW_BYTES)):
+            for signal in range(begin, end, 4):
                 first = second = third = fourth = zero_vector(x, NARROW_BYTES)
+                tile = x[signal : signal + 4]
                 for row in range(depth):
                     at = (panel * depth + row) * lanes + lane
-                    first = add_scaled(first, x[signal, row], panels, at)
-                    second = add_scaled(second, x[signal + 1, row], panels, at)
-                    third = add_scaled(third, x[signal + 2, row], panels, at)
-                    fourth = add_scaled(fourth, x[signal + 3, row], panels, at)
+                    first = add_scaled(first, tile[0, row], panels, at)
+                    second = add_scaled(second, tile[1, row], panels, at)
+                    third = add_scaled(third, tile[2, row], panels, at)
+                    fourth = add_scaled(fourth, tile[3, row], panels, at)
                 at = signal * width + panel * lanes + lane
                 store(first, out, at)
                 store(second, out, at + width)
@@ -107,26 +137,31 @@ def _dense_tiles(x: ndarray, count: int, panels: ndarray, out: ndarray) -> None:
                 store(fourth, out, at + 3 * width)
 
 
-@compiled
-def _sparse_rows(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, indices: ndarray) -> None:
-    depth, lanes = panels.shape[1], WIDE_BYTES // x.itemsize
-    for signal in range(begin, end):
-        found = 0
-        for start in range(0, depth, 64):
-            at = signal * x.shape[1] + start
-            bits = nonzero_bits(x, at) | (nonzero_bits(x, at + 32) << 32 if start + 32 < depth else 0)
-            while bits:
-                found += 1
-                indices[signal, np.uint64(found)] = start + count_bits((bits - 1) & ~bits)
+@in_place
+def _list_nonzeros(x: ndarray, signal: int, depth: int, indices: ndarray, place: int) -> None:
+    """Writes whole runs and then steps back over the excess, since a branch for each nonzero is mispredicted."""
+    listed, found = indices[place], 0
+    for start in range(0, depth, 64):
+        at = signal * x.shape[1] + start
+        bits = nonzero_bits(x, at) | (nonzero_bits(x, at + 32) << 32 if start + 32 < depth else 0)
+        entry, found = found + 1, found + count_bits(bits)
+        while True:
+            for offset in range(RUN):
+                listed[np.uint64(entry + offset)] = start + lowest_bit(bits)
                 bits &= bits - 1
-        indices[signal, 0] = found
-    for panel in range(len(panels)):
-        for signal in range(begin, end):
-            total = zero_vector(x, WIDE_BYTES)
-            for entry in range(indices[signal, 0]):
-                row = indices[signal, entry + 1]
-                total = add_scaled(total, x[signal, row], panels, (panel * depth + row) * lanes)
-            store(total, out, signal * out.shape[1] + panel * lanes)
+            entry += RUN
+            if not bits:
+                break
+    listed[0] = found
+
+
+@in_place
+def _sparse_rows(x: ndarray, listed: ndarray, panel: ndarray, out: ndarray, at: int) -> None:
+    total = zero_vector(x, WIDE_BYTES)
+    for entry in range(listed[0]):
+        row = listed[entry + 1]
+        total = add_scaled(total, x[row], panel, row * lanes_of(x, WIDE_BYTES))
+    store(total, out, at)
 
 
 @compiled
@@ -139,6 +174,6 @@ def multiply(rows: ndarray, out: ndarray, panels: ndarray) -> None:
         count = min(slots, len(rows) - first)
         for signal in range(count):
             copy_row(rows, first + signal, x, signal)
-        product(x, count, panels, result, indices)
+        product(x, 0, count, panels, result, indices, 0)
         for signal in range(count):
             copy_row(result, signal, out, first + signal)

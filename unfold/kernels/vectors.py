@@ -4,18 +4,28 @@ LLVM does not keep a loop's partial sums in registers unless they are explicit v
 vectors, which it splits into whatever registers the CPU has.
 """
 
+import operator
+from collections.abc import Callable
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import models, register_model
+from numba.extending import models, overload, register_model
 
 #: An intrinsic's first parameter is Numba's, and callers leave it out, which its own annotations do not know.
 intrinsic: Any = numba.extending.intrinsic
 #: Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+}
+compiled = numba.njit(**_OPTIONS)
+#: For functions that make no arrays. They do without reference counts, whose atomic updates take a tenth of a layer.
+in_place = numba.njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)  # type: ignore[call-overload]
 
 _AVX512 = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())  # type: ignore[attr-defined]
 #: Eight registers: enough independent sums to hide the latency of a multiply-add.
@@ -51,17 +61,104 @@ def zero_vector(typing: Any, array: Any, size: Any) -> Any:
 
 
 @intrinsic
+def lanes_of(typing: Any, array: Any, size: Any) -> Any:
+    """How many of the array's entries make `size` bytes. Unlike `itemsize`, it folds to a constant."""
+    width = array.dtype.bitwidth // 8
+    return types.intp(array, types.intp), lambda context, builder, _, given: builder.sdiv(
+        given[1], given[1].type(width)
+    )
+
+
+def _spread(builder: Any, value: Any, kind: Any) -> Any:
+    """The value as a vector of this kind. A scalar fills every lane."""
+    if value.type == kind:
+        return value
+    first = builder.insert_element(ir.Constant(kind, None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), kind.count), None))
+
+
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    """LLVM's function of that name, on vectors of one kind."""
+    kind = vectors[0].type
+    name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * len(vectors)), name)
+    return builder.call(function, vectors)
+
+
+def _lanewise(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """A function of two vectors, or of a vector and a scalar of its type."""
+
+    def typed(typing: Any, first: Any, second: Any) -> Any:
+        vector = first if isinstance(first, Vector) else second
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return emit(builder, *(_spread(builder, value, context.get_value_type(vector)) for value in arguments))
+
+        return vector(*(vector if kind == vector else vector.dtype for kind in (first, second))), generate
+
+    return intrinsic(typed)
+
+
+def _define(function: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    apply = _lanewise(emit)
+
+    @overload(function, strict=False)
+    def on_vectors(first: Any, second: Any) -> Any:
+        if isinstance(first, Vector) or isinstance(second, Vector):
+            return lambda first, second: apply(first, second)
+        return None
+
+
+def _above(builder: Any, first: Any, second: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", first, second), then, otherwise)
+
+
+_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=("contract",)))
+_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=("contract",)))
+_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=("contract",)))
+#: A comparison gives 1 or 0 in each lane.
+_define(operator.gt, lambda builder, a, b: _above(builder, a, b, ir.Constant(a.type, 1.0), ir.Constant(a.type, None)))
+maximum = _lanewise(lambda builder, a, b: _above(builder, b, a, b, a))
+minimum = _lanewise(lambda builder, a, b: _above(builder, a, b, b, a))
+
+
+@intrinsic
+def magnitude(typing: Any, vector: Any) -> Any:
+    return vector(vector), lambda context, builder, signature, arguments: _call(builder, "fabs", *arguments)
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, count = arguments[0], vector.lanes
+        while count := count // 2:
+            halves = (ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(i, i + count))) for i in (0, count))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
+def load(typing: Any, array: Any, offset: Any) -> Any:
+    """NARROW_BYTES of the array, from array.flat[offset] on."""
+    vector = Vector(array.dtype, NARROW_BYTES)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, start = arguments
+        return builder.load(_address(context, builder, array, values, start, context.get_value_type(vector)), align=1)
+
+    return vector(array, types.intp), generate
+
+
+@intrinsic
 def add_scaled(typing: Any, total: Any, factor: Any, array: Any, offset: Any) -> Any:
     """total + factor · array.flat[offset : offset + lanes]"""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         sums, scalar, values, start = arguments
         row = builder.load(_address(context, builder, array, values, start, sums.type), align=1)
-        lanes = ir.Constant(ir.VectorType(ir.IntType(32), total.lanes), None)
-        first = builder.insert_element(ir.Constant(sums.type, None), scalar, ir.IntType(32)(0))
-        name = f"llvm.fmuladd.v{total.lanes}f{total.dtype.bitwidth}"
-        fused = cgutils.get_or_insert_function(builder.module, ir.FunctionType(sums.type, [sums.type] * 3), name)
-        return builder.call(fused, [builder.shuffle_vector(first, first, lanes), row, sums])
+        return _call(builder, "fmuladd", _spread(builder, scalar, sums.type), row, sums)
 
     return total(total, total.dtype, array, types.intp), generate
 
@@ -96,18 +193,24 @@ def count_bits(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest bit that is set, or the type's width if none is."""
+    return bits(bits), lambda context, builder, signature, arguments: builder.cttz(arguments[0], ir.IntType(1)(0))
+
+
+@intrinsic
 def larger(typing: Any, first: Any, second: Any) -> Any:
     """The maximum, in the one form whose reduction LLVM vectorises."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind, name = arguments[0].type, f"llvm.maxnum.f{first.bitwidth}"
-        maximum = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 2), name)
-        return builder.call(maximum, arguments, fastmath=("nnan", "nsz"))
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 2), name)
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 
     return first(first, first), generate
 
 
-@compiled
+@in_place
 def soft(v: float, threshold: float) -> float:
     """The soft threshold, without a branch."""
     above = v if v > -threshold else -threshold

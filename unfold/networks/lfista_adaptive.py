@@ -24,7 +24,8 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
         x₊ = firm(v; θ, qₖθ),  d = min(Σ firm′(v) / m, 0.9)
 
     ρ has one value for the first half of the layers, which undo the dictionary's correlations, and one for the second,
-    which average out the noise. The kernel then needs only two stored matrices.
+    which average out the noise. The kernel then needs only two stored matrices. Training on signals without noise
+    keeps the two values equal, and the kernel needs one.
     """
 
     solves_lasso = False
@@ -32,6 +33,7 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
     def build(self) -> None:
         self.build_svd()
         self.stages = [int(2 * k >= self.layers) for k in range(self.layers)]
+        self.noiseless = False
         self.log_ridge = torch.nn.Parameter(torch.full((2,), -4.0))
         self.onsager, self.momentum, self.log_step = self.per_layer(1), self.per_layer(0), self.per_layer(math.log(0.9))
         self.log_threshold, self.log_ramp = self.per_layer(math.log(1.8)), self.per_layer(math.log(1.6))
@@ -41,7 +43,12 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
             1.0 if codes is None else (energy(b - self.unit_problem.operator.like(b)(codes)).sum() / b.square().sum())
         )
         first = math.log(float(noise) + 0.1 * self.values[-1].item() ** 2)
-        self.log_ridge.copy_(torch.tensor([first, 1.0 if noise > 1e-9 else first]))
+        self.noiseless = bool(noise <= 1e-9)
+        self.log_ridge.copy_(torch.tensor([first, first if self.noiseless else 1.0]))
+
+    def constrain(self) -> None:
+        if self.noiseless:
+            self.log_ridge.fill_(self.log_ridge.mean())
 
     def learned(self) -> dict[str, Tensor]:
         return {
@@ -72,7 +79,6 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
     def kernel(self) -> Kernel:
         scalars = self.learned()
         shared = {name: scalars[name] for name in ("onsager", "momentum", "step", "knee")}
-        stage = torch.tensor(self.stages)
-        return layers_kernel(
-            self, self.analyses().unbind(), stage=stage, floor=scalars["threshold"], floor_weight=1, **shared
-        )
+        count = len(self.log_ridge.unique())
+        analyses, stage = self.analyses().unbind()[:count], torch.tensor(self.stages) % count
+        return layers_kernel(self, analyses, stage=stage, floor=scalars["threshold"], floor_weight=1, **shared)

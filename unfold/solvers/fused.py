@@ -48,7 +48,7 @@ def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets
     operator, weights = dictionary(problem.original), l1_weights(problem.original)
     signals, x, limits = np.ascontiguousarray(b.numpy()), x0.numpy().copy(), budgets.numpy()
     iterations, gaps = np.zeros(len(x), np.int64), np.zeros(len(x))
-    lam = np.broadcast_to(problem.lam * weights.numpy(), problem.code_shape).astype(x.dtype)
+    lam = np.full(problem.code_shape, problem.lam * weights.numpy(), x.dtype)
     rule = step_size(problem, method), method.momentum is not None, method.restart is not None
     # At tol = 0 the caller wants a count of iterations, stalled or not.
     ending = (
@@ -60,7 +60,9 @@ def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets
     )
     shared = [*_packed(operator, x.dtype), lam, *rule, *ending]
     in_slices(solve_lasso, [signals, x, iterations, gaps, limits], shared, torch.get_num_threads())
-    endings = [gaps <= stop.tol, ~np.isfinite(gaps), iterations >= limits]
-    status = np.select(endings, [Status.CONVERGED, Status.DIVERGED, Status.MAX_ITER], Status.PRECISION)
+    status = np.full(len(x), Status.PRECISION.value)
+    status[iterations >= limits] = Status.MAX_ITER.value
+    status[~np.isfinite(gaps)] = Status.DIVERGED.value
+    status[gaps <= stop.tol] = Status.CONVERGED.value
     wrap = torch.from_numpy
     return Solution(x=wrap(x), status=wrap(status), iterations=wrap(iterations), gap=wrap(gaps))

@@ -1,0 +1,115 @@
+"""One signal's part in a layer, between two products. The vectors are rows of workspaces, with zeros as padding."""
+
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from unfold.kernels.products import workspace
+from unfold.kernels.vectors import (
+    NARROW_BYTES,
+    compiled,
+    in_place,
+    lane_sum,
+    lanes_of,
+    load,
+    magnitude,
+    maximum,
+    minimum,
+    soft,
+    store,
+    zero_vector,
+)
+
+
+@compiled
+def weight_row(weights: ndarray) -> ndarray:
+    """The weights for `load_weights`. Equal ones shrink to one vector, which spares the L1 cache."""
+    if weights.min() == weights.max():
+        return np.full(lanes_of(weights, NARROW_BYTES), weights[0], weights.dtype)
+    row = workspace(1, len(weights), weights)[0]
+    row[: len(weights)] = weights
+    return row
+
+
+@in_place
+def load_weights(row: ndarray, i: int) -> Any:
+    return load(row, min(i, len(row) - lanes_of(row, NARROW_BYTES)))
+
+
+@in_place
+def curvature(
+    x: ndarray, before: ndarray, target: ndarray, fitted: ndarray, g_before: ndarray, resolution: float
+) -> tuple[float, float]:
+    """‖A(x − x₋)‖², from the change of g = target − fitted, and ‖x − x₋‖² + resolution·‖x‖²."""
+    bend = move = size = zero_vector(x, NARROW_BYTES)
+    for i in range(0, len(x), lanes_of(x, NARROW_BYTES)):
+        now = load(x, i)
+        change = now - load(before, i)
+        bend = bend + change * (load(g_before, i) - (load(target, i) - load(fitted, i)))
+        move, size = move + change * change, size + now * now
+    return lane_sum(bend), lane_sum(move + resolution * size)
+
+
+@in_place
+def direction(
+    target: ndarray, fitted: ndarray, memory: ndarray, factor: float, onsager: bool, inverse_weights: ndarray
+) -> float:
+    """With g = target − fitted, z is g + factor·z₋ for `onsager`, and g + factor·(g − g₋) otherwise.
+
+    z replaces `fitted`, and `memory` goes from z₋ to z, or from g₋ to g. Returns ‖z / weights‖².
+    """
+    energy = zero_vector(target, NARROW_BYTES)
+    for i in range(0, len(target), lanes_of(target, NARROW_BYTES)):
+        g, last = load(target, i) - load(fitted, i), load(memory, i)
+        z = g + factor * (last if onsager else g - last)
+        store(z, fitted, i)
+        store(z if onsager else g, memory, i)
+        scaled = z * load_weights(inverse_weights, i)
+        energy = energy + scaled * scaled
+    return lane_sum(energy)
+
+
+@in_place
+def shrunk_step(
+    x: ndarray, out: ndarray, z: ndarray, momentum: float, step: float, threshold: float, slope: float, weights: ndarray
+) -> float:
+    """`out` goes from x₋ to x₊, by the soft threshold at slope 1. A firm one also returns the sum of its slopes."""
+    alive = whole = zero_vector(x, NARROW_BYTES)
+    for i in range(0, len(x), lanes_of(x, NARROW_BYTES)):
+        now = load(x, i)
+        v = now + momentum * (now - load(out, i)) + step * load(z, i)
+        size = magnitude(v)
+        ramp = slope * maximum(size - threshold * load_weights(weights, i), 0)
+        store(maximum(minimum(v, ramp), 0 - ramp), out, i)
+        if slope > 1:
+            alive, whole = alive + (ramp > 0), whole + (ramp > size)
+    return lane_sum(whole + slope * (alive - whole))
+
+
+@in_place
+def _count_above(v: ndarray, cut: float) -> int:
+    count = np.int32(0)
+    for i in range(len(v)):
+        count = np.int32(count + np.int32(abs(v[i]) > cut))
+    return int(count)
+
+
+@in_place
+def select_support(v: ndarray, threshold: float, kept: int, weights: ndarray, least_weight: float) -> None:
+    """Soft-threshold in place, but for the `kept` largest entries. Bisection finds them without a sort."""
+    real = v.dtype.type
+    low, high = threshold * least_weight, real(np.inf)
+    above = _count_above(v, low)
+    while above > kept:
+        middle = real(2 * low + 1e-30) if high == np.inf else real((low + high) / 2)
+        if not low < middle < high:  # a tie
+            break
+        count = _count_above(v, middle)
+        if count >= kept:
+            low, above = middle, count
+        else:
+            high = middle
+    for i in range(len(weights)):
+        value, cut = v[i], threshold * weights[i]
+        v[i] = value if abs(value) > low and abs(value) > cut else soft(value, cut)
