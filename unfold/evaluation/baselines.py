@@ -8,8 +8,8 @@ from torch import Tensor
 
 from unfold.evaluation.metrics import Meter, as_curves
 from unfold.problems import Problem
-from unfold.solvers.driver import Stop
-from unfold.solvers.methods import METHODS, iterate, start
+from unfold.solvers.driver import Stop, usual_criterion
+from unfold.solvers.methods import METHODS, states
 from unfold.solvers.precision import run
 from unfold.solvers.state import State
 
@@ -20,13 +20,9 @@ GRID = range(-12, 49)
 DEPTHS = (0.25, 1, 2, 3, 5, 10)
 
 
-def states(problem: Problem, solver: str, b: Tensor) -> Iterator[State]:
-    return iterate(problem, METHODS[solver], start(problem, METHODS[solver], b))
-
-
 def after(problem: Problem, solver: str, b: Tensor, iterations: int) -> Tensor:
     """The codes after so many iterations on the fastest path, with no stopping test to slow it."""
-    stop = Stop("gap" if problem.has_gap else "iterate", 0.0, every=iterations)
+    stop = Stop(usual_criterion(problem), 0.0, every=iterations)
     return run(problem, METHODS[solver], b, problem.zeros(b), torch.full((len(b),), iterations), stop).x
 
 

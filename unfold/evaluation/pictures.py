@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from unfold.solvers.precision import finish
 PICTURE_TOL, PICTURE_ITERATIONS = 1e-4, 2000
 #: Its λ is chosen on as many validation signals as have this many code entries.
 CHOICE_ENTRIES = 2**16
+#: The search for that λ goes on while a step gains this much.
+LEAST_GAIN_DB = 0.05
 
 
 @dataclass(frozen=True)
@@ -81,10 +84,18 @@ def _best_when_converged(validation: Meter, lams: list[float]) -> Problem:
     """A λ that is good for a count of iterations may rely on stopping early, so the choice is made again."""
     count = max(2, CHOICE_ENTRIES // math.prod(validation.problem.code_shape))
     few = replace(validation, samples=validation.samples[:count])
-    problems = [few.problem.with_lam(lam) for lam in dict.fromkeys(lams)]
-    if len(problems) == 1:
-        return problems[0]
-    return min(problems, key=lambda problem: few.nmse_db(_converged(problem, few.samples.b)))
+    if validation.target != "truth" or not few.problem.penalty.uses_lam:
+        return few.problem
+
+    @cache
+    def error(lam: float) -> float:
+        return few.nmse_db(_converged(few.problem.with_lam(lam), few.samples.b))
+
+    best = min(lams, key=error)
+    for factor in (2, 0.5):
+        while error(best * factor) < error(best) - LEAST_GAIN_DB:
+            best *= factor
+    return few.problem.with_lam(best)
 
 
 def _encoders(networks: dict[str, Network]) -> dict[str, Callable[[Tensor], Tensor]]:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfold.networks.network import Kernel, Network
 from unfold.problems.problem import dictionary, l1_weights
+from unfold.solvers.fused import packed_gram
 
 #: A move shorter than this share of ‖x‖² is mostly rounding, and tells little of the curvature.
 RESOLUTION = 1e-10
@@ -33,17 +34,20 @@ def threaded(network: Network, kernel: Callable[..., None], *arguments: Any) -> 
     return lambda b, codes: in_slices(kernel, (b, codes), shared, torch.get_num_threads())
 
 
-def layers_kernel(network: Network, analyses: Sequence[Tensor], **columns: Tensor | float) -> Kernel:
-    """The kernel for layers that step along Wᵀr, with a W for each stage. `kernels.layers` defines the columns."""
+def layers_kernel(network: Network, analyses: Sequence[Tensor] = (), /, **columns: Tensor | float) -> Kernel:
+    """The kernel for layers that step along Wᵀr, with a W for each stage, or else W = A.
+
+    `kernels.layers` defines the columns.
+    """
     from unfold.kernels.gram import Gram
     from unfold.kernels.layers import COLUMNS, run_layers
 
     table = torch.zeros(network.layers, len(COLUMNS), dtype=torch.float64)
     for name, values in columns.items():
         table[:, COLUMNS.index(name)] = values
-    schedule, matrix = as_array(network, table), dictionary(network.unit_problem).matrix.numpy()
+    schedule, operator, threads = as_array(network, table), dictionary(network.unit_problem), torch.get_num_threads()
     stages = [
-        Gram.of(matrix, W.detach().double().numpy(), torch.get_num_threads()).packed(schedule.dtype) for W in analyses
-    ]
+        Gram.of(operator.matrix.numpy(), W.detach().double().numpy(), threads).packed(schedule.dtype) for W in analyses
+    ] or [packed_gram(operator, schedule.dtype)]
     stages += stages[:1] * (2 - len(stages))  # always two, so that one compiled kernel serves every network
     return threaded(network, run_layers, *zip(*stages, strict=True), schedule, RESOLUTION, MOST_ONSAGER)

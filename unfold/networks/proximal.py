@@ -9,8 +9,7 @@ from torch import Tensor
 from unfold.networks.fusing import RESOLUTION, layers_kernel
 from unfold.networks.network import Kernel, Network
 from unfold.problems import L1, Problem
-from unfold.problems.problem import dictionary
-from unfold.solvers.methods import METHODS, iterate, start
+from unfold.solvers.methods import states
 from unfold.tensors import dot, energy, per_signal, rms
 
 
@@ -37,8 +36,7 @@ class ProximalNetwork(Network):
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         if self.unit_problem.lipschitz is None:  # start from the shortest step that backtracking takes
-            states = iterate(self.unit_problem, METHODS["fista"], start(self.unit_problem, METHODS["fista"], b))
-            *_, last = islice(states, self.layers)
+            *_, last = islice(states(self.unit_problem, "fista", b), self.layers)
             stiffness = self.unit_problem.loss.stiffness(b)
             self.log_step.fill_((last.step if stiffness is None else last.step * stiffness).min().log())
 
@@ -72,8 +70,7 @@ class ProximalNetwork(Network):
 
     def kernel(self) -> Kernel:
         columns: dict[str, Tensor | float] = {"threshold": self.unit_problem.lam, **self.schedule(), "scaled": 1}
-        matrix = dictionary(self.unit_problem).matrix
-        return layers_kernel(self, [matrix], lookahead=columns.get("momentum", 0), **columns)
+        return layers_kernel(self, lookahead=columns.get("momentum", 0), **columns)
 
 
 def _per_weight(problem: Problem, gradient: Tensor) -> Tensor:

@@ -122,10 +122,19 @@ class Problem(Part):
 
         Without `weighted`, a plain ℓ1 norm becomes the plain one on the unit columns, which suits true codes better.
         """
-        lengths, operator, penalty = self.original.column_lengths, self.operator.original, self.penalty.original
-        if lengths is None:
-            return self.original
-        assert isinstance(operator, Dense) and isinstance(penalty, L1)
+        original = self.original
+        if original.column_lengths is None:
+            return original
+        return original._weighted_unit_problem if weighted else original._on_unit_columns(weighted=False)
+
+    @cached_property
+    def _weighted_unit_problem(self) -> "Problem":
+        """Kept, since every certified `encode` needs its step size and its Gram matrix."""
+        return self._on_unit_columns(weighted=True)
+
+    def _on_unit_columns(self, *, weighted: bool) -> "Problem":
+        lengths, operator, penalty = self.column_lengths, self.operator.original, self.penalty.original
+        assert lengths is not None and isinstance(operator, Dense) and isinstance(penalty, L1)
         typical = lengths.log().mean().exp().item()
         weights = penalty.weights * typical / lengths if weighted else penalty.weights
         unit = Dense(operator.matrix / lengths.flatten(), self.code_shape)

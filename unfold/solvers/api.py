@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.errors import InputError, check_choice, check_count, check_positive
 from unfold.problems import Problem
 from unfold.problems.losses import InterceptLoss
-from unfold.solvers.driver import Stop
+from unfold.solvers.driver import Stop, usual_criterion
 from unfold.solvers.methods import Method, as_method, step_size
 from unfold.solvers.precision import run, run_single
 from unfold.solvers.solution import Solution
@@ -40,7 +40,7 @@ def solve(
     step_size(problem, rule)
     single = b.dtype.to_real() == torch.float32
     tol = (1e-4 if single else 1e-6) if tol is None else check_positive("tol", tol, or_zero=True)
-    criterion = stop or ("gap" if problem.has_gap else "iterate")
+    criterion = stop or usual_criterion(problem)
     check_choice("stop", criterion, "gap", "iterate", "objective")
     if criterion == "gap" and not problem.has_gap:
         raise InputError(f"{problem.loss} with this {problem.penalty} has no duality gap: use stop='iterate'.")

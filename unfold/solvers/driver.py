@@ -39,6 +39,10 @@ def _distance(problem: Problem, criterion: str, state: State) -> Tensor:
     return (change / now.abs().clamp(min=tiny(now))).nan_to_num(nan=1.0, posinf=1.0)
 
 
+def usual_criterion(problem: Problem) -> str:
+    return "gap" if problem.has_gap else "iterate"
+
+
 def drive(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets: Tensor, stop: Stop) -> Solution:
     """Run in b's precision and on its device, for at most `budgets` iterations a signal."""
     if stop.drop_bad_start:

@@ -30,7 +30,8 @@ def can_fuse(problem: Problem, method: Method, b: Tensor, stop: Stop) -> bool:
     return plain and fixed_step and stop.criterion == "gap" and not stop.history and fits_kernels(problem, b)
 
 
-def _packed(operator: Dense, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def packed_gram(operator: Dense, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """A and AᵀA for the kernels. Solvers and networks share them, and so find them in the CPU's cache."""
     from unfold.kernels.gram import Gram
 
     known, matrix = _matrices.setdefault(operator, {}), operator.matrix.numpy()
@@ -58,7 +59,7 @@ def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets
         NOISE * float(np.finfo(x.dtype).eps),
         PATIENCE if stop.tol else 2**62,
     )
-    shared = [*_packed(operator, x.dtype), lam, *rule, *ending]
+    shared = [*packed_gram(operator, x.dtype), lam, *rule, *ending]
     in_slices(solve_lasso, [signals, x, iterations, gaps, limits], shared, torch.get_num_threads())
     status = np.full(len(x), Status.PRECISION.value)
     status[iterations >= limits] = Status.MAX_ITER.value

@@ -73,6 +73,11 @@ def iterate(problem: Problem, method: Method, state: State) -> Iterator[State]:
         yield state
 
 
+def states(problem: Problem, solver: str, b: Tensor) -> Iterator[State]:
+    """A named method's states from zero on, without end."""
+    return iterate(problem, METHODS[solver], start(problem, METHODS[solver], b))
+
+
 def _advance(problem: Problem, method: Method, state: State, backtrack: bool) -> State:
     gradient = problem.gradient(state.z_at_y, state.b)
     if backtrack:

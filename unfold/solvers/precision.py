@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfold.problems import Problem
-from unfold.solvers.driver import Stop, drive
+from unfold.solvers.driver import Stop, drive, usual_criterion
 from unfold.solvers.fused import can_fuse, drive_fused
 from unfold.solvers.methods import METHODS, Method
 from unfold.solvers.solution import Solution, Status
@@ -55,7 +55,7 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
     The codes are in double precision. A start whose objective is above that of zero is dropped.
     """
     unit, lengths = problem.equilibrated(), problem.original.column_lengths
-    method, criterion = METHODS["fista_restart"], "gap" if problem.has_gap else "iterate"
+    method, criterion = METHODS["fista_restart"], usual_criterion(problem)
     single, budgets = cast(b, torch.float32), torch.full((len(b),), max_iter)
     if x0 is None:
         x = unit.zeros(single)
