@@ -5,6 +5,7 @@ import torch
 
 import unfold
 
+FUSED = ["lfista", "step_lista", "alista", "ladmm", "lfista_adaptive"]
 SMALL = {"m": 32, "n": 64, "train_size": 2000, "validation_size": 200, "test_size": 200}
 TINY_KEYS = (
     "data.m=12 data.n=24 data.train_size=200 data.validation_size=32 data.test_size=32 model.layers=4 "

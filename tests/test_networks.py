@@ -1,20 +1,14 @@
-"""The layers' equations, the fused kernels, and that every network learns."""
-
-import copy
+"""The layers' equations, and that every network learns."""
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import unfold
-from helpers import SMALL, lasso_objective, nmse_db, perturbed, quick_train, sparse_problem, textbook_iterates
+from helpers import FUSED, SMALL, lasso_objective, nmse_db, perturbed, quick_train, sparse_problem, textbook_iterates
 from unfold import Network
 from unfold import problems as p
-from unfold.kernels import threads
 
-FUSED = ["lfista", "step_lista", "alista", "ladmm", "lfista_adaptive"]
 ALL = [*FUSED, "lista", "lista_cp", "lista_cpss", "lamp"]
 
 
@@ -52,51 +46,6 @@ def test_deep_untrained_admm_solves_the_lasso(rng):
     A, b = sparse_problem(rng)
     problem = unfold.Lasso(A, 0.1)
     assert nmse_db(Network.named("ladmm", problem, layers=200).encode(b), unfold.solve(problem, b, tol=1e-10).x) < -80
-
-
-@pytest.mark.parametrize("name", FUSED)
-@settings(max_examples=8)
-@given(st.integers(3, 70), st.integers(3, 150), st.integers(1, 70), st.booleans(), st.booleans())
-def test_kernel_matches_forward_at_odd_sizes(name, m, n, count, unit_columns, double):
-    rng = np.random.default_rng(m * n)
-    A, b = sparse_problem(rng, m, n, count)
-    problem = unfold.Lasso(A if unit_columns else A * rng.uniform(0.5, 2, n), 0.1)
-    network = perturbed(Network.named(name, problem, layers=5)).to(torch.float64 if double else torch.float32)
-    b = b.astype(np.float64 if double else np.float32)
-    expected = network(torch.tensor(b)).detach().numpy()
-    assert network.kernel() is not None
-    np.testing.assert_allclose(network.encode(b), expected, atol=(1e-6 if double else 1e-3) * abs(expected).max())
-
-
-def test_kernel_matches_forward_when_trained_and_far_from_the_training_data(lasso_run, rng):
-    b = torch.tensor(rng.normal(size=(200, 32)) * np.geomspace(0.01, 100, 200)[:, None])
-    network = copy.deepcopy(lasso_run.network).double()
-    torch.testing.assert_close(network.encode(b), network(b).detach())
-
-
-def test_kernel_follows_the_parameters(rng):
-    A, b = sparse_problem(rng)
-    network = Network.named("lfista", unfold.Lasso(A, 0.1))
-    before = network.encode(b)
-    network.log_threshold.data += 1
-    assert nmse_db(network.encode(b), network(torch.tensor(b)).detach()) < -90 < nmse_db(network.encode(b), before)
-
-
-@pytest.mark.parametrize("allowed", [1, 2])
-def test_kernels_keep_to_the_thread_setting(allowed):
-    import threading
-
-    seen, meeting = set(), threading.Barrier(allowed)
-
-    def kernel(rows):
-        if threading.get_ident() not in seen:
-            seen.add(threading.get_ident())
-            meeting.wait(30)
-        rows += 1
-
-    rows = np.zeros(1001)
-    threads.in_slices(kernel, [rows], [], allowed)
-    assert len(seen) == allowed and (rows == 1).all()
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -138,6 +87,16 @@ def test_untied_layers_have_storage_of_their_own(rng):
 def test_adaptive_network_has_no_preferred_scale(truth_run, rng):
     b = rng.normal(size=(5, 32))
     assert nmse_db(truth_run.network.encode(b * 2.0**20) / 2.0**20, truth_run.network.encode(b)) < -100
+
+
+@pytest.mark.parametrize(("snr_db", "ridges"), [(None, 1), (40, 2)])
+def test_adaptive_network_learns_one_ridge_without_noise(snr_db, ridges):
+    data = unfold.Data(**SMALL, snr_db=snr_db)
+    start, network = (quick_train(data, "lfista_adaptive", steps, target="truth").network for steps in (0, 10))
+    assert len(network.log_ridge.unique()) == ridges
+    assert (network.log_ridge != start.log_ridge).all()
+    b = data.samples(network.problem, "test").b.double()
+    torch.testing.assert_close(network.double().encode(b), network(b).detach())
 
 
 def gain_from_training(data, name, **options):

@@ -1,4 +1,4 @@
-"""One signal's part in a layer, between two products. The vectors are rows of workspaces, with zeros as padding."""
+"""One signal's part in a layer, between two products. The vectors are whole rows of workspaces, padding included."""
 
 from typing import Any
 

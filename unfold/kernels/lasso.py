@@ -80,9 +80,9 @@ def solve_lasso(
     active = waiting = turn = 0
     while active or waiting < len(b):
         while active < slots and waiting < len(b):
+            x[active] = before[active] = fitted_before[active] = energy[active] = 0
             copy_row(codes, waiting, x, active)
             copy_row(targets, waiting, target, active)
-            before[active], fitted_before[active], energy[active] = 0, 0, 0
             for value in b[waiting]:
                 energy[active] += np.float64(value) ** 2
             signals[active], iterations[waiting], t[active], momentum[active] = waiting, 0, 1, 0

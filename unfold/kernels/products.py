@@ -15,6 +15,7 @@ from unfold.kernels.vectors import (
     lowest_bit,
     nonzero_bits,
     store,
+    without_lowest_bit,
     zero_vector,
 )
 
@@ -144,11 +145,13 @@ def _list_nonzeros(x: ndarray, signal: int, depth: int, indices: ndarray, place:
     for start in range(0, depth, 64):
         at = signal * x.shape[1] + start
         bits = nonzero_bits(x, at) | (nonzero_bits(x, at + 32) << 32 if start + 32 < depth else 0)
+        if depth - start < 64:  # an overflow leaves NaN in the padding, for which the matrix has no rows
+            bits &= ~(-1 << (depth - start))
         entry, found = found + 1, found + count_bits(bits)
         while True:
             for offset in range(RUN):
                 listed[np.uint64(entry + offset)] = start + lowest_bit(bits)
-                bits &= bits - 1
+                bits = without_lowest_bit(bits)
             entry += RUN
             if not bits:
                 break

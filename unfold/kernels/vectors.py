@@ -199,6 +199,14 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def without_lowest_bit(typing: Any, bits: Any) -> Any:
+    """bits & (bits − 1), where the subtraction may wrap around, as Numba's own may not."""
+    return bits(bits), lambda context, builder, _, given: builder.and_(
+        given[0], builder.sub(given[0], given[0].type(1))
+    )
+
+
+@intrinsic
 def larger(typing: Any, first: Any, second: Any) -> Any:
     """The maximum, in the one form whose reduction LLVM vectorises."""
 
