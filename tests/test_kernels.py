@@ -32,7 +32,7 @@ def test_product_never_reads_the_padding(rng):
     matrix = rng.normal(size=(33, 5))
     x, out = products.workspace(1, 33, matrix), products.workspace(1, 5, matrix)
     x[0, :33], x[0, 33:] = 1, np.nan
-    products.product(x, 0, 1, products.pack(matrix), out, products.index_space(1, 33), 0)
+    products.product(x, 0, 1, products.pack(matrix), out, products.index_space(1, 33))
     np.testing.assert_allclose(out[0, :5], matrix.sum(0))
 
 
@@ -77,6 +77,23 @@ def test_kernels_keep_to_the_thread_setting(allowed):
     rows = np.zeros(1001)
     threads.in_slices(kernel, [rows], [], allowed)
     assert len(seen) == allowed and (rows == 1).all()
+
+
+@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores, and Linux")
+def test_threads_start_apart_and_get_their_cores_back_even_after_an_error():
+    allowed, meeting, seen = os.sched_getaffinity(0), threading.Barrier(2), {}
+
+    def kernel(rows):
+        seen[threading.get_native_id()] = os.sched_getaffinity(0)
+        meeting.wait(30)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.in_slices(kernel, [np.zeros(100)], [], 2)
+    first, second = seen.values()
+    assert not first & second
+    assert first | second == allowed
+    assert all(os.sched_getaffinity(thread) == allowed for thread in seen)
 
 
 @pytest.mark.parametrize("name", FUSED)

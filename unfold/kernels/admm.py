@@ -28,20 +28,20 @@ def run_admm(
         for slot in range(count):
             copy_row(b, first + slot, signals, slot)
             strengths[slot] = np.log1p(np.sqrt(np.sum(np.square(signals[slot]))) / lam) - log_typical
-        product(signals, 0, count, left, rotated, indices, 0)
+        product(signals, 0, count, left, rotated, indices)
         for usual, exponent, relaxation, momentum, dual_momentum, level in schedule:
             for slot in range(count):
                 penalties[slot] = usual * np.exp(exponent * strengths[slot])
                 inverse = one / penalties[slot]
                 for i in range(n):
                     centre[slot, i] = x_ahead[slot, i] - inverse * dual_ahead[slot, i]
-            product(centre, 0, count, right, misfit, indices, 0)
+            product(centre, 0, count, right, misfit, indices)
             for slot in range(count):
                 penalty = penalties[slot]
                 for i in range(rank):
                     gain = values[i] / (values[i] * values[i] + penalty)
                     misfit[slot, i] = gain * (rotated[slot, i] - values[i] * misfit[slot, i])
-            product(misfit, 0, count, right_transposed, correction, indices, 0)
+            product(misfit, 0, count, right_transposed, correction, indices)
             for slot in range(count):
                 penalty, inverse = penalties[slot], one / penalties[slot]
                 for i in range(n):

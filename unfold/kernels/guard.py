@@ -12,7 +12,7 @@ def drop_worse_than_zero(
 ) -> None:
     """Zero each code whose objective is above that of zero. `atoms` is Aᵀ, packed, and `scratch` is shaped as b."""
     real = x.dtype.type
-    product(x, 0, count, atoms, scratch, indices, 0)
+    product(x, 0, count, atoms, scratch, indices)
     for slot in range(count):
         gain = penalty = real(0)
         for i in range(b.shape[1]):

@@ -77,7 +77,7 @@ def solve_lasso(
     thresholds, inverse_lam = weight_row(lam * b.dtype.type(step)), b.dtype.type(1) / lam
     signals, best_at, quiet = np.zeros(slots, np.int64), np.zeros(slots, np.int64), np.zeros(slots, np.bool_)
     t, momentum, energy, best = np.ones(slots), np.zeros(slots), np.zeros(slots), np.zeros(slots)
-    active = waiting = turn = 0
+    active = waiting = 0
     while active or waiting < len(b):
         while active < slots and waiting < len(b):
             x[active] = before[active] = fitted_before[active] = energy[active] = 0
@@ -88,8 +88,7 @@ def solve_lasso(
             signals[active], iterations[waiting], t[active], momentum[active] = waiting, 0, 1, 0
             best[active], best_at[active], quiet[active] = np.inf, 0, False
             active, waiting = active + 1, waiting + 1
-        product(x, 0, active, gram, fitted, indices, turn)
-        turn += 1
+        product(x, 0, active, gram, fitted, indices)
         for slot in range(active - 1, -1, -1):
             signal = signals[slot]
             k = iterations[signal]

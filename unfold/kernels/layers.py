@@ -72,7 +72,7 @@ def _run_stage(
         if start == 0:
             state[0, begin:end] = state[1, begin:end] = state[MEMORY, begin:end] = 0
         for k in range(start, stop):
-            product(state[k & 1], begin, end, gram, state[FITTED], indices, k)
+            product(state[k & 1], begin, end, gram, state[FITTED], indices)
             for slot in range(begin, end):
                 divergence[slot] = _finish_layer(state, slot, k, schedule[k], divergence[slot], fixed)
     return stop
@@ -88,7 +88,8 @@ def run_layers(
     slots = min(block_size(n), total)
     signals, scratch = workspace(slots, m, weights), workspace(slots, m, weights)
     indices, divergence = index_space(slots, max(m, n)), np.zeros(slots, weights.dtype)
-    state = workspace(VECTORS * slots, n, weights).reshape(VECTORS, slots, -1)
+    room = slots | 1  # an odd count, so that a signal's vectors fall into different sets of the cache
+    state = workspace(VECTORS * room, n, weights).reshape(VECTORS, room, -1)
     rows = weight_row(weights), weight_row(real(1) / weights)
     fixed = _Constants(m, real(resolution), real(most_onsager), weights, weights.min(), *rows)
     for first in range(0, total, slots):
@@ -97,7 +98,7 @@ def run_layers(
             copy_row(b, first + slot, signals, slot)
         while k < len(schedule):
             stage = int(schedule[k, STAGE])
-            product(signals, 0, count, analyses[stage], state[TARGET], indices, 0)
+            product(signals, 0, count, analyses[stage], state[TARGET], indices)
             k = _run_stage(state, count, schedule, k, grams[stage], divergence, indices, fixed)
         drop_worse_than_zero(state[k & 1], count, signals, atoms, guard_lam, weights, scratch, indices)
         for slot in range(count):

@@ -25,7 +25,7 @@ CACHED_ATOMS = 640
 #: Above this share of nonzeros, dense tiles are faster than sparse rows.
 DENSE_ABOVE = 0.4
 #: Nonzeros that are listed at a time. Among 64 entries of a sparse code there are seldom more.
-RUN = 12
+RUN = 10
 
 
 @register_jitable
@@ -41,7 +41,7 @@ def block_size(n: int) -> int:
 def group_size(n: int) -> int:
     """Signals of a block that go from layer to layer together.
 
-    With a small matrix, one dense tile of them, so that their vectors and rows are partly found in the L1 cache.
+    With a small matrix, one dense tile of them: few enough to stay near the L1 cache, and enough to overlap.
     """
     return 4 if n <= CACHED_ATOMS else block_size(n)
 
@@ -90,11 +90,10 @@ def index_space(rows: int, length: int) -> ndarray:
 
 
 @in_place
-def product(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, indices: ndarray, turn: int) -> None:
+def product(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, indices: ndarray) -> None:
     """out[begin:end] = x[begin:end] @ matrix, for two workspaces.
 
-    Both paths add the same terms in the same order, so a signal's result does not depend on its neighbours. On an odd
-    `turn` the panels are taken backwards, so that a repeated product starts with those that are still in the cache.
+    Both paths add the same terms in the same order, so a signal's result does not depend on its neighbours.
     """
     depth, count = panels.shape[1], end - begin
     if count >= 4 and _count_nonzeros(x, begin, end) > DENSE_ABOVE * count * depth:
@@ -102,8 +101,7 @@ def product(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, ind
         begin = end - count % 4
     for signal in range(begin, end):
         _list_nonzeros(x, signal, depth, indices, signal - begin)
-    for step in range(len(panels)):
-        panel = len(panels) - 1 - step if turn & 1 else step
+    for panel in range(len(panels)):
         for signal in range(begin, end):
             at = signal * out.shape[1] + panel * lanes_of(x, WIDE_BYTES)
             _sparse_rows(x[signal], indices[signal - begin], panels[panel], out, at)
@@ -177,6 +175,6 @@ def multiply(rows: ndarray, out: ndarray, panels: ndarray) -> None:
         count = min(slots, len(rows) - first)
         for signal in range(count):
             copy_row(rows, first + signal, x, signal)
-        product(x, 0, count, panels, result, indices, 0)
+        product(x, 0, count, panels, result, indices)
         for signal in range(count):
             copy_row(result, signal, out, first + signal)

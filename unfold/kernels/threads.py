@@ -11,11 +11,13 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import islice
 from typing import Any
 
 import numba
 from numpy import ndarray
 
+from unfold.kernels.cores import Placement
 from unfold.kernels.products import block_size
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -64,14 +66,21 @@ def in_slices(kernel: Callable[..., None], batches: Sequence[ndarray], shared: S
         except IndexError:
             return None
 
+    def run(most: int | None) -> None:
+        for rows in islice(iter(take, None), most):
+            kernel(*(batch[rows] for batch in batches), *shared)
+
     def work(_: Any) -> None:
         try:
-            for rows in iter(take, None):
-                kernel(*(batch[rows] for batch in batches), *shared)
+            if threads > 1:
+                with placement.apart():  # only at first, so that a busy machine can still move them
+                    run(1)
+            run(None)
         except BaseException as error:  # it cannot pass through C, so it is raised again below
             errors.append(error)
             slices.clear()
 
-    _in_each_thread(work, min(threads, len(slices)))
+    threads, placement = min(threads, len(slices)), Placement()
+    _in_each_thread(work, threads)
     if errors:
         raise errors[0]

@@ -25,7 +25,7 @@ _OPTIONS: dict[str, Any] = {
 }
 compiled = numba.njit(**_OPTIONS)
 #: For functions that make no arrays. They do without reference counts, whose atomic updates take a tenth of a layer.
-in_place = numba.njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True)  # type: ignore[call-overload]
+in_place = numba.njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, forceinline=True)  # type: ignore[call-overload]
 
 _AVX512 = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())  # type: ignore[attr-defined]
 #: Eight registers: enough independent sums to hide the latency of a multiply-add.
