@@ -6,6 +6,8 @@ The first run trains the networks that it times, and keeps them under --out.
 import argparse
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from docs_pages import fill, markdown, save_figure
 from measure import interleaved, timed
 from patch_data import photo_patches
 from sklearn.decomposition import sparse_encode
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import unfold
 from unfold.evaluation.metrics import nmse_db
@@ -35,13 +37,16 @@ MOST_SECONDS = 12
 Encoder = Callable[[np.ndarray], np.ndarray]
 
 
-def trained(arguments: argparse.Namespace, size: str, task: str, model: str, data: unfold.Data) -> Path:
-    path = arguments.out / f"{size}-{task}-{model}.safetensors".replace(", ", "-").replace(" ", "_")
+def trained(
+    arguments: argparse.Namespace, size: str, task: str, model: str, data: unfold.Data, layers: int = 16
+) -> Path:
+    path = arguments.out / f"{size}-{task}-{model}-{layers}.safetensors".replace(", ", "-").replace(" ", "_")
     if not path.exists():
         short = (
             {"trainer": {"max_steps": 200}, "training": {"batch_size": 32, "candidates": 1}} if data.n > 1000 else {}
         )
-        unfold.save(unfold.train(data, model, target=TASKS[task][0], lam=LAM, evaluation=False, **short).network, path)
+        run = unfold.train(data, model, layers=layers, target=TASKS[task][0], lam=LAM, evaluation=False, **short)
+        unfold.save(run.network, path)
     return path
 
 
@@ -51,10 +56,19 @@ def eager(network: unfold.Network) -> Encoder:
 
 
 def lasso_peers(A: np.ndarray, threads: int) -> dict[str, Callable[[], Encoder]]:
+    blas = ThreadpoolController().select(user_api="blas")
+
     def with_spams() -> Encoder:
         D = np.asfortranarray(A)
         gram = np.asfortranarray(D.T @ D)  # its Gram interface spares it the set-up at each call
-        return lambda b: spams.lasso(b.T, Q=gram, q=(b @ D).T, lambda1=LAM, numThreads=threads).T
+
+        def encode(b: np.ndarray) -> np.ndarray:
+            # After a threaded product, NumPy's threads would spin against those of SPAMS, and cost it far more.
+            with blas.limit(limits=1) if len(b) > 1 else nullcontext():
+                correlations = b @ D
+            return spams.lasso(b.T, Q=gram, q=correlations.T, lambda1=LAM, numThreads=threads).T
+
+        return encode
 
     def with_sklearn() -> Encoder:
         gram = A.T @ A
@@ -110,6 +124,9 @@ def contestants(
         f"`{model}`, eager `forward`": lambda: eager(unfold.load(path)),
     }
     if task != "Lasso":
+        if size == "250×500":
+            shallow = trained(arguments, size, task, model, data, layers=12)
+            ours[f"`{model}`, 12 layers"] = lambda: unfold.load(shallow).encode
         residual = best_residual(A, data, threads)
         return {"SPAMS `omp`": lambda: omp_peer(A, residual, threads), **ours}
 
@@ -144,13 +161,12 @@ def race(arguments: argparse.Namespace, size: str, task: str, data: unfold.Data)
         seconds, encoders[name] = timed(setup)
         first, second = (timed(lambda: encoders[name](b[:1]))[0] for _ in range(2))  # noqa: B023
         results[name]["setup"] = seconds + max(0, first - second)
+    of_median_energy = b[np.argsort((b * b).sum(1))[len(b) // 2]]
     for count in BATCHES:
-        rows = (
-            b[np.argsort((b * b).sum(1))[len(b) // 2]][None] if count == 1 else b[:count]
-        )  # a signal of median energy
+        rows = of_median_energy[None] if count == 1 else b[:count]
         fast_enough = [name for name in setups if count <= 1000 or results[name][1000] * count / 1000 < MOST_SECONDS]
-        outcomes = interleaved({name: lambda name=name: encoders[name](rows) for name in fast_enough})  # noqa: B023
-        for name, (seconds, x) in outcomes.items():
+        calls = {name: partial(encoders[name], rows) for name in fast_enough}
+        for name, (seconds, x) in interleaved(calls, burst=21 if count == 1 else 1).items():
             results[name][count] = seconds
             if count == 1000:
                 x = x.toarray() if hasattr(x, "toarray") else x
@@ -189,14 +205,19 @@ def publish(races: dict[tuple[str, str], dict[str, dict]]) -> None:
         blocks.append(markdown(rows))
     fill("speed.md", "races", "\n\n".join(blocks))
     fill("speed.md", "losses", "\n".join(losses))
-    figure, axes = panels(2, 2, 5.2, 3.8)
-    for ax, task in zip(axes, ("Lasso", "truth, SNR 40"), strict=True):
+    figure, axes = panels(3, 3, 4.8, 3.8)
+    for ax, task in zip(axes, TASKS, strict=True):
         results = races["250×500", task]
-        labels = [f"{name.replace('`', '')}\n{result['error']:.0f} dB" for name, result in results.items()]
+        labels = [f"{name}\n{r['error']:.1f} dB".replace("`", "").replace("\n-", "\n−") for name, r in results.items()]
         colours = ["#D55E00" if name.startswith("`") else "#999999" for name in results]
         bars = ax.barh(labels, [1e3 * result[1000] for result in results.values()], color=colours, log=True)
         ax.bar_label(bars, [milliseconds(result[1000]) for result in results.values()], padding=3, fontsize=8)
-        ax.set(title=f"250×500, {task}", xlabel="ms for 1,000 signals", ylim=(len(results) - 0.4, -0.6), xlim=(5, None))
+        ax.set(
+            title=f"250×500, {task}",
+            xlabel="ms for 1,000 signals",
+            ylim=(len(results) - 0.4, -0.6),
+            xlim=(4, 3 * max(bars.datavalues)),
+        )
         ax.tick_params(axis="y", labelsize=8)
     save_figure(figure, "speed")
 

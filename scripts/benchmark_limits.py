@@ -45,22 +45,23 @@ def hardware_table(path: Path) -> str:
     (m,), (n,), b = network.problem.signal_shape, network.problem.code_shape, signals_for(network, 10_000)
     with torch.no_grad():
         nonzeros = [(x != 0).sum().item() / 1000 for x in network.iterates(torch.from_numpy(b[:1000]))]
-    work = len(b) * (m * n + n * sum(nonzeros[:-1]) + m * nonzeros[-1])
+    work = {"L1": len(b) * m * n, "L2": len(b) * (n * sum(nonzeros[:-1]) + m * nonzeros[-1])}
     sums = np.zeros((256, WIDE_BYTES // 4), np.float32)
-    matrices = {"L1": pack(np.ones((48, WIDE_BYTES // 4), np.float32)), "L2": pack(np.ones((n, n), np.float32))}
+    heights = {"L1": 48, "L2": 1100}  # read in order, a matrix that fills a cache would push itself out of it
+    matrices = {name: pack(np.ones((height, WIDE_BYTES // 4), np.float32)) for name, height in heights.items()}
     passes = {name: 10**7 // panels.size for name, panels in matrices.items()}
     calls = {
         name: lambda name=name: in_slices(_stream, [sums], [matrices[name], passes[name]], torch.get_num_threads())
         for name in matrices
     }
-    times = interleaved({**calls, "kernel": lambda: network.encode(b)}, rounds=9)
+    times = interleaved({**calls, "kernel": lambda: network.encode(b)}, rounds=25)
     rates = {name: len(sums) * passes[name] * matrices[name].size / times[name][0] for name in matrices}
-    rate = work / times["kernel"][0]
+    seconds, shares = times["kernel"][0], {name: work[name] / rates[name] / times["kernel"][0] for name in matrices}
     return markdown([
-        ["", "10⁹ multiply-adds a second", "The kernel's share"],
-        ["`lfista.encode`, all of its time counted", f"{rate / 1e9:.0f}", ""],
-        ["Streaming the 1 MB Gram matrix from the cache", f"{rates['L2'] / 1e9:.0f}", f"{rate / rates['L2']:.0%}"],
-        ["The same loop on data in L1", f"{rates['L1'] / 1e9:.0f}", f"{rate / rates['L1']:.0%}"],
+        ["", "10⁹ multiply-adds a second", "At that rate, the share of `encode`'s time"],
+        ["`lfista.encode`, all of its time counted", f"{sum(work.values()) / seconds / 1e9:.0f}", ""],
+        ["Streaming from the L2 cache", f"{rates['L2'] / 1e9:.0f}", f"{shares['L2']:.0%} for the sparse products"],
+        ["The same loop on data in L1", f"{rates['L1'] / 1e9:.0f}", f"{shares['L1']:.0%} for the dense product"],
     ])  # fmt: skip
 
 

@@ -7,8 +7,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-#: Long enough for the last contestant's threads to stop spinning.
-REST_SECONDS = 0.03
+#: Long enough for the last contestant's threads to stop spinning. OpenBLAS's take the longest.
+REST_SECONDS = 0.15
+SHORT_SECONDS = 0.5
 
 
 def timed(call: Callable[[], object]) -> tuple[float, object]:
@@ -18,20 +19,22 @@ def timed(call: Callable[[], object]) -> tuple[float, object]:
 
 
 def interleaved(
-    calls: dict[str, Callable[[], object]], rounds: int = 7, patience: float = 2.0
+    calls: dict[str, Callable[[], object]], rounds: int = 15, patience: float = 3.0, burst: int = 1
 ) -> dict[str, tuple[float, object]]:
     """Each call's median time and its result. The calls take turns, and each sits out once it has used `patience`.
 
-    A call of under 2 ms is timed in a burst, since one alone would measure the CPU's waking up.
+    A short call runs once to wake its threads, and its turn is the median of `burst` more runs.
     """
     times: dict[str, list[float]] = {name: [] for name in calls}
-    results = {}
+    results, spent = {}, dict.fromkeys(calls, 0.0)
     for _ in range(rounds):
         for name, call in calls.items():
-            if sum(times[name]) < patience:
+            if spent[name] < patience:
                 time.sleep(REST_SECONDS)
-                seconds, results[name] = timed(call)
-                times[name].append(statistics.median(timed(call)[0] for _ in range(9)) if seconds < 0.002 else seconds)
+                first, results[name] = timed(call)
+                seconds = [timed(call)[0] for _ in range(burst)] if first < SHORT_SECONDS else [first]
+                times[name].append(statistics.median(seconds))
+                spent[name] += sum(seconds)
     return {name: (statistics.median(times[name]), results[name]) for name in calls}
 
 
