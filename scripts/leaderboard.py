@@ -132,10 +132,11 @@ def publish(reports: dict[tuple[str, str], list[dict]]) -> None:
         rows = [row(TASKS[key], model, runs) for (key, model), runs in reports.items() if TASKS[key].target == target]
         fill("leaderboard.md", target, markdown([header, *rows]))
     figure, axes = panels(2, 2, 4.6, 3.6)
+    colours = {model: f"C{index}" for index, model in enumerate(dict.fromkeys(model for _, model in reports))}
     for ax, key in zip(axes, ("lasso_0.1", "clean"), strict=True):
         for model in TASKS[key].models:
             curves = reports[key, model][0]["curves"]
-            ax.plot(range(1, 17), curves[model]["nmse_db"], marker="o", markersize=3, label=model)
+            ax.plot(range(1, 17), curves[model]["nmse_db"], "o-", color=colours[model], markersize=3, label=model)
         ax.plot(range(1, 17), curves["fista"]["nmse_db"][:16], "k--", label="FISTA")
         ax.set(title=TASKS[key].title, xlabel="layer or iteration", ylabel="NMSE (dB)", xticks=range(2, 17, 2))
         ax.legend(frameon=False, fontsize="small")
