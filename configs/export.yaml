@@ -1,2 +1,9 @@
+defaults:
+  - _self_
+  - penalty: null
+
 checkpoint: ???
 output: ???
+lam: null
+data:
+  dictionary: null

@@ -8,9 +8,9 @@ input: ???
 output: ???
 details: null
 lam: 0.1
-solver: fista
+solver: null # the fastest route
 tol: 1.0e-6
-max_iter: 10000
+max_iter: null # 10000; giving it asks for iterations
 data:
   dictionary: null
   layout: auto

@@ -11,8 +11,9 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
-target: lasso
-lam: 0.1
+target: lasso # also called solution; or truth
+lam: 0.1 # or a range, such as [0.01, 0.3]
+checkpoint: null # a network to fine-tune
 seed: 0
 out: null
 resume: null

@@ -15,13 +15,14 @@ import yaml
 import unfold
 from unfold import problems
 from unfold.applications import source_from
-from unfold.networks.network import NETWORKS
+from unfold.networks.registry import NETWORKS
 from unfold.networks.saving import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent.parent / "tests" / "fixtures" / f"format_{FORMAT_VERSION}"
 SIZES = {"train_size": 64, "validation_size": 16, "test_size": 3}
 DATA = unfold.Data(m=8, n=16, density=0.15, **SIZES)
 A = DATA.problem(0.1).operator.matrix
+QUIET = {"enable_progress_bar": False}
 SETTINGS = {"layers": 3, "evaluation": False, "training": {"batch_size": 8}}
 
 
@@ -29,8 +30,10 @@ def application(kind: str, **keys: object) -> dict:
     return {"data": source_from({"kind": kind, **keys, **SIZES}), "target": "truth"}
 
 
+AGAIN = ("lista", "lfista", "deblur")
 CASES = {
     **{name: {"model": name, "target": "lasso" if kind.solves_lasso else "truth"} for name, kind in NETWORKS.items()},
+    "conv_lfista": {},
     "alista_truth": {"model": "alista", "target": "truth"},
     "lista_untied": {"model": "lista", "tied": False},
     "lfista_matrices": {"matrices": True},
@@ -49,10 +52,24 @@ CASES = {
 
 
 def record(name: str, data: unfold.Data = DATA, **case: object) -> None:
-    network = unfold.train(data, trainer={"max_steps": 30, "enable_progress_bar": False}, **SETTINGS, **case).network
+    network = unfold.train(data, trainer=QUIET | {"max_steps": 30}, **SETTINGS, **case).network
     b = data.samples(network.problem, "test").b.numpy()
+    recorded = {"b": b, "x": network.encode(b)}
+    if not network.needs_problem:  # stored as the shipped ones are
+        recorded["A"] = A.numpy()
+        network.bind(None)
     unfold.save(network, FOLDER / f"{name}.safetensors")
-    np.savez(FOLDER / f"{name}.npz", b=b, x=network.encode(b))
+    np.savez(FOLDER / f"{name}.npz", **recorded)
+
+
+def record_prior(name: str) -> None:
+    images = source_from({"kind": "images", "size": 16, "task": ["denoise", "inpaint"], "validation_size": 1})
+    options = {"layers": 2, "channels": 8, "context": 2, "evaluation": False}
+    network = unfold.train(images, name, trainer=QUIET | {"max_steps": 20}, **options).network
+    b = np.tri(12, 14) + np.random.default_rng(0).normal(0, 0.05, (12, 14))
+    mask = np.random.default_rng(1).random(b.shape) < 0.6
+    unfold.save(network, FOLDER / f"{name}.safetensors")
+    np.savez(FOLDER / f"{name}.npz", b=b, mask=mask, x=unfold.imaging.inpaint(b, mask, 0.05, checkpoint=network))
 
 
 class Snapshot(lightning.Callback):
@@ -72,8 +89,10 @@ class Snapshot(lightning.Callback):
 
 if __name__ == "__main__":
     for name, case in CASES.items():
-        if not (FOLDER / f"{name}.safetensors").exists():
-            record(name, **case)
+        # An earlier format's file already proves that a network opens, unless the network has changed since.
+        is_stored = any(FOLDER.parent.glob(f"*/{name}.safetensors")) and name not in AGAIN
+        if not (is_stored or (FOLDER / f"{name}.safetensors").exists()):
+            (record_prior if name == "conv_lfista" else record)(name, **case)
     if not (FOLDER / "interrupted_run").exists():
         with tempfile.TemporaryDirectory() as run:
             trainer = {

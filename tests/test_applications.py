@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-import cv2
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -86,7 +86,7 @@ def test_images_of_any_kind_and_size_are_denoised(cli, denoiser, rng, name, chan
     if name == "a.tif":
         tifffile.imwrite(name, pixels.squeeze())
     elif dtype == "u2":
-        cv2.imwrite(name, pixels[..., ::-1])
+        Path(name).write_bytes(imagecodecs.png_encode(pixels))
     else:
         Image.fromarray(pixels.squeeze()).save(name, quality=100, subsampling=0)
     assert cli(f"encode checkpoint={denoiser} input={name} output=x.tif").code == 0

@@ -7,7 +7,7 @@ import torch
 import unfold
 from helpers import SMALL, lasso_gap, perturbed, sparse_problem
 from unfold import problems as p
-from unfold.solvers.precision import finish
+from unfold.solvers.route import finish
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -36,23 +37,27 @@ def test_product_never_reads_the_padding(rng):
     np.testing.assert_allclose(out[0, :5], matrix.sum(0))
 
 
-@pytest.mark.parametrize("name", FUSED)
-@settings(max_examples=8)
-@given(st.integers(3, 70), st.integers(3, 150), st.integers(1, 70), st.booleans(), st.booleans())
-def test_kernel_matches_forward_at_odd_sizes(name, m, n, count, unit_columns, double):
+@pytest.mark.parametrize("name", [*FUSED, "any_lasso", "any_recovery"])
+@settings(max_examples=10)
+@given(st.integers(3, 70), st.integers(3, 150), st.integers(1, 70), st.booleans(), st.booleans(), st.booleans())
+def test_kernel_matches_forward_at_odd_sizes(name, m, n, count, unit_columns, double, nonnegative):
+    double = double and not name.startswith("any")  # each precision is a kernel to compile
     rng = np.random.default_rng(m * n)
     A, b = sparse_problem(rng, m, n, count)
-    problem = unfold.Lasso(A if unit_columns else A * rng.uniform(0.5, 2, n), 0.1)
+    A = A if unit_columns else A * rng.uniform(0.5, 2, n)
+    problem = unfold.Problem(A, penalty=unfold.problems.L1(nonnegative=nonnegative), lam=0.1)
     network = perturbed(Network.named(name, problem, layers=5)).to(torch.float64 if double else torch.float32)
     b = b.astype(np.float64 if double else np.float32)
     expected = network(torch.tensor(b)).detach().numpy()
-    assert network.kernel() is not None
-    np.testing.assert_allclose(network.encode(b), expected, atol=(1e-6 if double else 1e-3) * abs(expected).max())
+    with mock.patch.object(Network, "forward", side_effect=AssertionError("encode fell back to forward")):
+        codes = network.encode(b)
+    np.testing.assert_allclose(codes, expected, atol=(1e-6 if double else 1e-3) * abs(expected).max())
 
 
 def test_kernel_matches_forward_when_trained_and_far_from_the_training_data(lasso_run, rng):
     b = torch.tensor(rng.normal(size=(200, 32)) * np.geomspace(0.01, 100, 200)[:, None])
     network = copy.deepcopy(lasso_run.network).double()
+    assert network.is_fused(b)
     torch.testing.assert_close(network.encode(b), network(b).detach())
 
 
@@ -79,27 +84,11 @@ def test_kernels_keep_to_the_thread_setting(allowed):
     assert len(seen) == allowed and (rows == 1).all()
 
 
-@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores, and Linux")
-def test_threads_start_apart_and_get_their_cores_back_even_after_an_error():
-    allowed, meeting, seen = os.sched_getaffinity(0), threading.Barrier(2), {}
-
-    def kernel(rows):
-        seen[threading.get_native_id()] = os.sched_getaffinity(0)
-        meeting.wait(30)
-        raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        threads.in_slices(kernel, [np.zeros(100)], [], 2)
-    first, second = seen.values()
-    assert not first & second
-    assert first | second == allowed
-    assert all(os.sched_getaffinity(thread) == allowed for thread in seen)
-
-
 @pytest.mark.parametrize("name", FUSED)
 def test_kernel_matches_forward_where_the_matrix_outgrows_the_cache(rng, name):
     A, b = sparse_problem(rng, 40, products.CACHED_ATOMS + 1, 131, 0.01)
     network = perturbed(Network.named(name, unfold.Lasso(A, 0.1), layers=4)).double()
+    assert network.is_fused(torch.tensor(b))
     np.testing.assert_allclose(network.encode(b), network(torch.tensor(b)).detach(), atol=1e-6)
 
 

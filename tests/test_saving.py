@@ -21,18 +21,33 @@ from unfold.networks.saving import shipped
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 
 
-@pytest.mark.parametrize("name", sorted({*options("model"), *(path.stem for path in FIXTURES.glob("*.safetensors"))}))
-def test_models_of_format_1_give_their_recorded_output(name):
-    network, recorded = unfold.load(FIXTURES / f"{name}.safetensors"), np.load(FIXTURES / f"{name}.npz")
-    assert nmse_db(network.encode(recorded["b"]), recorded["x"]) < -70
-    assert nmse_db(network(torch.tensor(recorded["b"])).detach(), recorded["x"]) < -70
+FORMATS = sorted(FIXTURES.parent.glob("format_*"))
+STORED = [path for folder in FORMATS for path in sorted(folder.glob("*.safetensors"))]
 
 
-def test_an_interrupted_run_of_format_1_resumes(cli):
-    shutil.copytree(FIXTURES / "interrupted_run", "run")
+def test_every_network_has_a_stored_model():
+    assert set(options("model")) <= {path.stem for path in STORED}
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_stored_models_give_their_recorded_output(path):
+    network, recorded = unfold.load(path), np.load(path.with_suffix(".npz"))
+    if "A" in recorded:
+        network = network.on(unfold.Lasso(recorded["A"], 0.1))
+    if network.name == "conv_lfista":
+        restored = unfold.imaging.inpaint(recorded["b"], recorded["mask"], 0.05, checkpoint=network)
+        assert nmse_db(restored, recorded["x"]) < -70
+    else:
+        assert nmse_db(network.encode(recorded["b"]), recorded["x"]) < -70
+        assert nmse_db(network(torch.tensor(recorded["b"])).detach(), recorded["x"]) < -70
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_an_interrupted_run_resumes(cli, folder):
+    shutil.copytree(folder / "interrupted_run", "run")
     assert cli("train resume=run").code == 0
-    finished, recorded = unfold.load("run").state_dict(), unfold.load(FIXTURES / "finished_run").state_dict()
-    assert not same_weights("run", FIXTURES / "interrupted_run")
+    finished, recorded = unfold.load("run").state_dict(), unfold.load(folder / "finished_run").state_dict()
+    assert not same_weights("run", folder / "interrupted_run")
     torch.testing.assert_close(finished, recorded, atol=0.02, rtol=0)
 
 
@@ -84,7 +99,7 @@ def test_a_users_own_penalty_is_stored_by_its_arguments(rng):
 @pytest.mark.parametrize(
     ("name", "settings", "parts"),
     [
-        *((name, {}, {}) for name in options("model")),
+        *((name, {}, {}) for name in options("model") if not name.startswith(("conv", "any"))),
         ("lfista", {"matrices": True}, {}),
         ("lfista", {}, {"loss": p.Logistic(), "penalty": p.GroupLasso(4)}),
     ],

@@ -13,9 +13,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfold
 from helpers import SMALL, TINY_KEYS, quick_train, same_weights
 from unfold.data.source import Samples
+from unfold.settings import section
 from unfold.storage import atomic_write
-from unfold.training.batches import draw
-from unfold.training.module import Unfolded
+from unfold.training.batches import Batch, draw
+from unfold.training.module import Recipe, Unfolded
 
 QUICK = f"train {TINY_KEYS} trainer.max_steps=10 evaluation.enabled=false"
 
@@ -122,3 +123,15 @@ def test_a_crash_during_a_write_leaves_the_old_file():
         file.write(b"new")
         file.write(1 / 0)
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
+
+
+def test_hard_signals_are_weighted_to_stand_for_all_candidates():
+    network = unfold.Network.named("lfista", unfold.Lasso(np.eye(2), 1e6), layers=1)  # its codes are zero
+    recipe = Recipe(**section("training", {"batch_size": 8}))
+    module = Unfolded(network, None, 1.0, recipe)
+    errors = torch.ones(40).index_copy(0, torch.tensor([5, 17, 18, 39]), torch.tensor([900.0, 400, 100, 25]))
+    candidates = Batch(torch.ones(40, 2), errors.sqrt()[:, None] * torch.tensor([0.6, 0.8]))
+    chosen = module.hardest(network, candidates)
+    of_chosen = chosen.reference.square().sum(1)
+    torch.testing.assert_close(of_chosen, torch.tensor([900.0, 400, 100, 25, 1, 1, 1, 1]))
+    torch.testing.assert_close((chosen.weight * of_chosen).mean(), errors.mean())

@@ -1,41 +1,49 @@
 """Turn a slow sparse solver into a fast learned one."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from unfold.data.sparse_coding import Data
+    from unfold.dictionaries.layer import SparseCoding
+    from unfold.dictionaries.learning import learn_dictionary
     from unfold.errors import ConvergenceWarning, InputError
-    from unfold.evaluation.compare import evaluate
+    from unfold.evaluation.api import evaluate
     from unfold.networks.network import Network
     from unfold.networks.saving import load, save
     from unfold.problems import Lasso, Problem
-    from unfold.solvers.api import solve, solve_path
+    from unfold.recovery import recover
     from unfold.solvers.solution import Solution
+    from unfold.solving import solve, solve_path
     from unfold.training.run import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+_IMPORTED_IN = os.getpid()
 __all__ = [
-    "ConvergenceWarning", "Data", "InputError", "Lasso", "Network", "Problem", "Solution",
-    "evaluate", "load", "save", "solve", "solve_path", "train",
+    "ConvergenceWarning", "Data", "InputError", "Lasso", "Network", "Problem", "Solution", "SparseCoding",
+    "evaluate", "learn_dictionary", "load", "recover", "save", "solve", "solve_path", "train",
 ]  # fmt: skip
 
 # Names load on first use, so that `unfold --help` needs no PyTorch and `solve` no Lightning.
 _HOMES = {
     "data.sparse_coding": ("Data",),
+    "dictionaries.layer": ("SparseCoding",),
+    "dictionaries.learning": ("learn_dictionary",),
+    "recovery": ("recover",),
     "errors": ("ConvergenceWarning", "InputError"),
-    "evaluation.compare": ("evaluate",),
+    "evaluation.api": ("evaluate",),
     "networks.network": ("Network",),
     "networks.saving": ("load", "save"),
     "problems": ("Lasso", "Problem"),
-    "solvers.api": ("solve", "solve_path"),
+    "solving": ("solve", "solve_path"),
     "solvers.solution": ("Solution",),
     "training.run": ("train",),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("problems", "solvers", "applications"):
+    if name in ("problems", "solvers", "applications", "imaging"):
         return importlib.import_module(f"unfold.{name}")
     for module, names in _HOMES.items():
         if name in names:

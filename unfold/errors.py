@@ -12,11 +12,27 @@ T = TypeVar("T")
 
 
 class InputError(ValueError):
-    """The input cannot be used. The message is one line, with the cause and the fix."""
+    """The input cannot be used. Its one argument is a line with the cause and the fix.
+
+    Example:
+        >>> try:
+        ...     unfold.Lasso(np.eye(2), lam=-1)
+        ... except unfold.InputError as error:
+        ...     print(error)
+        lam is -1: give a finite number above 0.
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """Some signals did not reach the tolerance."""
+    """Some signals did not reach the tolerance. Its one argument is a line that says how many, and why.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     solution = unfold.solve(unfold.Lasso(np.tri(9), 0.01), np.arange(9.0), max_iter=1)
+        >>> caught[0].category is unfold.ConvergenceWarning
+        True
+    """
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:

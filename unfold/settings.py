@@ -3,14 +3,20 @@
 import numbers
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import resources
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import yaml
 
 from unfold.errors import unknown
 
 IN_MEMORY = "(in memory)"
+CONFIG_FILE, MODEL_FILE = "config.yaml", "model.safetensors"
+#: The keys under `data.` whose values are paths, unless they are one of the words.
+DATA_FILES = ("dictionary", "signals", "codes", "images", "scans", "mask", "coils", "kernel", "filters", "matrix")
+NOT_PATHS = ("???", "dct", "learned", IN_MEMORY)
 
 
 def plain(value: Any) -> Any:
@@ -38,4 +44,67 @@ def section(name: str, given: Mapping[str, Any] | None, model: str = "") -> dict
     for key in given or {}:
         if key not in defaults and name != "trainer":  # Lightning has more options than the defaults name
             raise unknown("key", f"{name}.{key}", [f"{name}.{known}" for known in defaults])
-    return defaults | dict(given or {})
+    given = dict(given or {})
+    if name == "trainer" and given.get("max_epochs") is not None:  # the default steps must not cut the epochs short
+        defaults["max_steps"] = -1
+    return defaults | given
+
+
+class ModelDefaults(NamedTuple):
+    target: str
+    #: The kind of data.
+    data: str
+
+
+def model_defaults(model: str) -> ModelDefaults:
+    config = read_config(f"model/{model}")
+    overrides = {group: choice for entry in config.get("defaults", []) for group, choice in entry.items()}
+    return ModelDefaults(config.get("target", "lasso"), overrides.get("override /data", "sparse_coding"))
+
+
+def options_of_format_1(model: str) -> dict[str, Any]:
+    """The options that make a network what it was when a file of format 1 left them out."""
+    return {"layer_steps": False} if model == "lista" else {}
+
+
+def paths_in(data: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        key: value
+        for key, value in data.items()
+        if key in DATA_FILES and isinstance(value, str) and value not in NOT_PATHS
+    }
+
+
+def with_portable_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The data's settings for a model file in `folder`, which may be shared and so must not tell of this machine.
+
+    A file nearby is named from the folder, and any other by its name alone.
+    """
+    folder = folder.absolute()
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111  (there may be no home)
+    portable = {}
+    for key, value in paths_in(data).items():
+        path = Path(value).expanduser().absolute()
+        shared = next((parent for parent in path.parents if folder.is_relative_to(parent)), None)
+        is_nearby = shared is not None and len(shared.parts) > 2 and shared not in home.parents
+        portable[key] = Path(os.path.relpath(path, folder)).as_posix() if is_nearby else path.name
+    return {**data, **portable}
+
+
+def with_found_paths(data: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The inverse of `with_portable_paths`. A run's own configuration, which stays with its user, knows the rest."""
+    in_config: dict[str, str] = {}
+    with suppress(OSError, ValueError, yaml.YAMLError, LookupError, TypeError, AttributeError):
+        in_config = paths_in(yaml.safe_load((folder / CONFIG_FILE).read_text(encoding="utf-8"))["data"])
+
+    def exists(name: str) -> bool:  # it may end in :KEY or [ROWS]
+        return any(
+            Path(name[:end]).exists() for end in [len(name), *(i for i, c in enumerate(name) if c in ":[" and i > 1)]
+        )
+
+    found = {}
+    for key, value in paths_in(data).items():
+        is_same_file = key in in_config and Path(in_config[key]).name == Path(value).name
+        places = [os.path.normpath(folder.absolute() / value), *([in_config[key]] if is_same_file else [])]
+        found[key] = next(filter(exists, places), value)
+    return {**data, **found}

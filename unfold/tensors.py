@@ -28,7 +28,15 @@ def as_tensor(values: Any, name: str) -> Tensor:
     return tensor
 
 
+def refuse_masked(values: Any, name: str) -> None:
+    """What lies under a masked array's mask is not data."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InputError(f"{name}: some entries are masked. Fill them with .filled(), or leave them out.")
+
+
 def _native(values: Any, name: str) -> np.ndarray:
+    for part in values if isinstance(values, list | tuple) else [values]:
+        refuse_masked(part, name)
     try:
         array = np.asarray(values.toarray() if hasattr(values, "toarray") else values)
     except ValueError:
@@ -39,7 +47,10 @@ def _native(values: Any, name: str) -> np.ndarray:
         dtype = "complex64" if array.itemsize <= 8 else "complex128"
     else:
         dtype = "float32" if array.dtype.kind == "f" and array.itemsize <= 4 else "float64"
-    return np.require(array, dtype, ["C", "W", "A"])
+    array = np.asarray(array, dtype, order="C")
+    return (
+        array if array.flags.writeable and array.flags.aligned and min(array.strides, default=0) >= 0 else array.copy()
+    )
 
 
 def constant(values: Any, name: str) -> Tensor:
@@ -63,37 +74,48 @@ class Batch:
     """A user's signals as a batch, and the way to hand results back in the same form."""
 
     values: Tensor
-    single: bool
+    #: The axes before a signal's own: none for one signal, two for the pixels of a cube.
+    leading: tuple[int, ...]
     numpy: bool
 
     @classmethod
     def of(cls, values: Any, shape: tuple[int, ...], name: str = "signals") -> "Batch":
         tensor = as_tensor(values, name)
-        single = is_single(tensor, shape, name)
-        return cls(tensor[None] if single else tensor, single, not isinstance(values, Tensor))
+        leading = leading_axes(tensor, shape, name)
+        return cls(tensor.reshape(-1, *shape), leading, not isinstance(values, Tensor))
 
     def restore(self, result: Tensor) -> Any:
+        shape = (*self.leading, *result.shape[1:])
         if self.numpy:
-            return result.numpy()[0] if self.single else result.numpy()
-        return (result[0] if self.single else result).to(self.values.device)
+            return result.numpy().reshape(shape)[()]
+        return result.reshape(shape).to(self.values.device)
 
 
-def is_single(tensor: Tensor, shape: tuple[int, ...], name: str = "signals") -> bool:
-    """Whether `tensor` is one item of this shape rather than a batch of them. Anything else is refused."""
-    if tensor.dim() == len(shape) + 1 and tensor.shape[1:] == shape:
-        return False
-    if tensor.shape == shape:
-        return True
-    fix = "Transpose them" if tensor.dim() == 2 and tensor.shape[:1] == shape else "Check that they fit the operator"
+def leading_axes(tensor: Tensor, shape: tuple[int, ...], name: str = "signals") -> tuple[int, ...]:
+    """The axes of `tensor` before those of its items, which must have this shape."""
+    count = tensor.dim() - len(shape)
+    if count >= 0 and tensor.shape[count:] == shape:
+        return tuple(tensor.shape[:count])
+    fix = "Transpose them" if tensor.shape[: len(shape)] == shape else "Check that they fit the operator"
     wanted = ", ".join(map(str, shape))
     raise InputError(f"{name} have shape {tuple(tensor.shape)}, but (batch, {wanted}) is needed. {fix}.")
+
+
+def is_single_precision(tensor: Tensor) -> bool:
+    return tensor.dtype.to_real() == torch.float32
+
+
+def to_single(values: Any) -> Tensor:
+    """A contiguous tensor in single precision, in which samples are kept and networks train."""
+    tensor = torch.as_tensor(values)
+    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32).contiguous()
 
 
 def total(values: Tensor) -> Tensor:
     return values.flatten(1).sum(1)
 
 
-def _as_real(values: Tensor) -> Tensor:
+def as_reals(values: Tensor) -> Tensor:
     """PyTorch reduces pairs of reals many times faster than complex numbers."""
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values
 
@@ -101,7 +123,7 @@ def _as_real(values: Tensor) -> Tensor:
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The real inner product of each pair of rows."""
     if left.is_complex() and right.is_complex():
-        return total(_as_real(left) * _as_real(right))
+        return total(as_reals(left) * as_reals(right))
     return total(left.real * right.real)
 
 
@@ -110,7 +132,7 @@ def energy(values: Tensor) -> Tensor:
 
 
 def norm(values: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(_as_real(values).flatten(1), dim=1)
+    return torch.linalg.vector_norm(as_reals(values).flatten(1), dim=1)
 
 
 def rms(values: Tensor) -> Tensor:

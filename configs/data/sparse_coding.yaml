@@ -7,7 +7,8 @@ m: 250
 n: 500
 density: 0.1 # or a range, such as [0.03, 0.17]
 snr_db: 40 # or a range, or null for no noise
-condition: null
+condition: null # m, n and condition may be ranges too
+coherence: null
 complex: false
 seed: 0
 train_size: null # 20,000

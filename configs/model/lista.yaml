@@ -4,7 +4,8 @@ model:
   layers: 16
   tied: true
   init: auto # classical for target=lasso, analytic for target=truth
+  layer_steps: true
 training:
   candidates: 4
 trainer:
-  max_steps: 3000
+  max_steps: 1500

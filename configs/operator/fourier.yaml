@@ -1,3 +1,4 @@
 name: Fourier
 mask: ???
 real: false
+centred: null

@@ -1,3 +1,4 @@
 name: MultiCoilFourier
 mask: ???
 coils: ???
+centred: null

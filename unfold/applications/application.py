@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.applications.images import IMAGE_SUFFIXES, Image, write_image
 from unfold.data.files import read_array
+from unfold.data.images import is_image_file, write_picture
 from unfold.data.layout import as_rows
-from unfold.data.source import Samples, Source, single
+from unfold.data.source import Samples, Source
 from unfold.data.synthetic import add_noise
 from unfold.data.writers import write_rows
 from unfold.errors import InputError, is_number
 from unfold.problems import Mask, Operator, Problem
-from unfold.tensors import as_tensor
+from unfold.problems.targets import TRUTH
+from unfold.tensors import as_tensor, to_single
 
 #: From a batch of signals to their codes. None stands for the naive reconstruction.
 Encoder = Callable[[Tensor], Tensor] | None
@@ -41,7 +42,7 @@ class Application(Source):
 
     def sensing(self, problem: Problem) -> Operator:
         """The operator from the truth to clean measurements."""
-        return problem.operator
+        return problem.loss.sensing(problem.operator)
 
     def sampled(self, problem: Problem) -> Tensor | None:
         """Which entries of a signal are measured, if not all."""
@@ -67,13 +68,13 @@ class Application(Source):
 
     def measured(self, problem: Problem, split: str) -> Samples:
         rng = self.rng(split)
-        truth = single(self.truths(problem, split, rng, self.count(split)))
+        truth = to_single(self.truths(problem, split, rng, self.count(split)))
         return Samples(self.measure(problem, truth, rng), truth)
 
     def scenes(self, problem: Problem) -> list[Scene]:
         """Examples from the test split, for the report."""
         test = self.measured(problem, "test")[:2]
-        pairs = zip(test.reference("truth").numpy(), test.b.numpy(), strict=True)
+        pairs = zip(TRUTH.reference(test).numpy(), test.b.numpy(), strict=True)
         return [Scene(f"test {index}", truth, b) for index, (truth, b) in enumerate(pairs, 1)]
 
     def estimate(self, problem: Problem, measurements: Tensor, encode: Encoder) -> Tensor:
@@ -85,23 +86,27 @@ class Application(Source):
         return x if readout is None else readout.like(x)(x)
 
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
-        return self.estimate(problem, single(measurement)[None], encode)[0].numpy()
+        return self.estimate(problem, to_single(measurement)[None], encode)[0].numpy()
 
-    def convert(self, problem: Problem, source: str, output: Path, encode: Encoder) -> None:
-        """Reconstruct from a file of one measurement, or of several, into a file."""
-        array = read_array(source)
-        rows, sampled = as_rows(array, problem.signal_shape, "rows", source), self.sampled(problem)
+    def restore(self, problem: Problem, measurements: np.ndarray, encode: Encoder, name: str) -> np.ndarray:
+        """The reconstruction of a user's measurement, or of several."""
+        rows = as_rows(measurements, problem.signal_shape, "rows", name)
+        sampled = self.sampled(problem)
         if sampled is not None:  # NaN is a common way to write "not measured"
             rows = np.where(np.isnan(rows) & ~sampled.numpy(), 0, rows)
-        b = single(as_tensor(rows, source))
+        b = to_single(as_tensor(rows, name))
         if sampled is not None and (b * ~sampled).any():
-            raise InputError(f"{source} has values outside the network's mask: train with its own, as data.mask=FILE.")
+            raise InputError(f"{name} has values outside the network's mask: train with its own, as data.mask=FILE.")
         if b.is_complex() and not problem.operator.is_complex:
-            raise InputError(f"{source} is complex, but this network's measurements are real: check the file.")
+            raise InputError(f"{name} is complex, but this network's measurements are real: check the file.")
         result = self.estimate(problem, b.to(torch.complex64) if problem.operator.is_complex else b, encode).numpy()
-        if output.suffix.lower() not in IMAGE_SUFFIXES:
-            return write_rows(output, [result], result.shape[array.shape == problem.signal_shape :])
-        if len(result) > 1:
+        return result[0] if measurements.shape == problem.signal_shape else result
+
+    def convert(self, problem: Problem, source: str, output: Path, encode: Encoder) -> None:
+        """`restore`, from a file into a file."""
+        result = self.restore(problem, read_array(source), encode, source)
+        if not is_image_file(output):
+            return write_rows(output, [result], result.shape)
+        if result.ndim > 2 and len(result) > 1:
             raise InputError(f"{source} holds {len(result)} measurements, and an image holds one: write to .npy.")
-        picture = abs(result[0])
-        write_image(output, Image(picture[None] / max(picture.max(), 1e-30), None, 16))
+        write_picture(output, abs(result.reshape(result.shape[-2:])))

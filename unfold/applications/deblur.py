@@ -1,18 +1,20 @@
 """Deblurring with total variation (after Beck and Teboulle 2009)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfold.applications.tiled import Tiled, means
 from unfold.data.layout import read_tensor
-from unfold.data.source import Samples, single
+from unfold.data.source import Samples
 from unfold.data.synthetic import gaussian
 from unfold.errors import InputError, check_positive
 from unfold.problems import Convolution, Crop, Operator, Problem, TotalVariation
-from unfold.problems.operators import Composition
+from unfold.tensors import to_single
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,24 +40,27 @@ class Deblur(Tiled):
         check_positive("data.blur", self.blur)
         check_positive("data.noise", self.noise, or_zero=True)
 
-    def problem(self, lam: float) -> Problem:
+    @cached_property
+    def _kernel(self) -> Tensor:
         if self.kernel is None:
             reach = max(1, round(2.5 * self.blur))
             profile = torch.exp(-((torch.arange(-reach, reach + 1).double() / self.blur) ** 2) / 2)
             kernel = torch.outer(profile, profile)
         elif (kernel := read_tensor(self.kernel, "kernel")).dim() != 2 or kernel.is_complex() or kernel.sum() <= 0:
             raise InputError(f"data.kernel of shape {tuple(kernel.shape)} is no blur: give a real 2-D array of sum 1.")
-        margin = max(kernel.shape) // 2
+        return kernel / kernel.sum()
+
+    def problem(self, lam: float) -> Problem:
+        margin = max(self._kernel.shape) // 2
         shape = (self.size + 2 * margin,) * 2
-        return Problem(
-            Crop(shape, margin) @ Convolution(kernel / kernel.sum(), shape),
-            penalty=TotalVariation(inner_iterations=2),
-            lam=lam,
-        )
+        blur = Crop(shape, margin) @ Convolution(self._kernel, shape)
+        return Problem(blur, penalty=TotalVariation(inner_iterations=2), lam=lam)
+
+    def _margin(self, problem: Problem) -> int:
+        return (problem.code_shape[0] - self.size) // 2
 
     def readout(self, problem: Problem) -> Operator:
-        assert isinstance(problem.operator, Composition)
-        return problem.operator.outer
+        return Crop(problem.code_shape, self._margin(problem))
 
     def samples(self, problem: Problem, split: str) -> Samples:
         rng = self.rng(split)
@@ -64,10 +69,13 @@ class Deblur(Tiled):
         return Samples(blurred - means(blurred), self.readout(problem)(wide) - means(blurred))
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        assert isinstance(problem.operator, Composition) and isinstance(problem.operator.inner, Convolution)
-        margin = (problem.code_shape[0] - self.size) // 2
-        wide = single(np.pad(image, margin, "symmetric"))[None]
-        blur = Crop(wide.shape[1:], margin) @ Convolution(problem.operator.inner.kernel, wide.shape[1:])
+        """By the operator's own response to a point, since a stored network outlives its kernel's file."""
+        margin = self._margin(problem)
+        point = torch.zeros(1, *problem.signal_shape, dtype=torch.float64)
+        point[0, 0, 0] = 1
+        kernel = problem.operator.adjoint(point)[0, : 2 * margin + 1, : 2 * margin + 1].flip(0, 1)
+        wide = to_single(np.pad(image, margin, "symmetric"))[None]
+        blur = Crop(wide.shape[1:], margin) @ Convolution(kernel, wide.shape[1:])
         return (blur.like(wide)(wide)[0] + self.noise * gaussian(rng, image.shape)).numpy()
 
     @property

@@ -11,10 +11,10 @@ from torch import Tensor
 from unfold.applications.application import Encoder, Scene
 from unfold.applications.tiled import Tiled, cosine_dictionary
 from unfold.data.layout import read_tensor
-from unfold.data.source import single
 from unfold.errors import InputError, is_number
 from unfold.problems import L1, Dense, Operator, Problem
 from unfold.problems.problem import dictionary
+from unfold.tensors import to_single
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +59,7 @@ class ImageCS(Tiled):
         return Dense(dictionary(problem).matrix @ self._basis().T)
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        padded = single(np.pad(image, [(0, -length % self.size) for length in image.shape], "symmetric"))
+        padded = to_single(np.pad(image, [(0, -length % self.size) for length in image.shape], "symmetric"))
         blocks = padded.unfold(0, self.size, self.size).unfold(1, self.size, self.size).flatten(2)
         return self.measure(problem, blocks.flatten(0, 1), rng).unflatten(0, blocks.shape[:2]).numpy()
 
@@ -73,7 +73,7 @@ class ImageCS(Tiled):
 
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
         rows, columns, _ = measurement.shape
-        blocks = self.estimate(problem, single(measurement).flatten(0, 1), encode)
+        blocks = self.estimate(problem, to_single(measurement).flatten(0, 1), encode)
         return blocks.reshape(rows, columns, self.size, self.size).transpose(1, 2).reshape(rows * self.size, -1).numpy()
 
     def from_image(self, problem: Problem, plane: np.ndarray, encode: Encoder) -> np.ndarray:

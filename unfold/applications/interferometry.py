@@ -9,10 +9,10 @@ from torch import Tensor
 
 from unfold.applications.application import Application
 from unfold.data.layout import read_tensor
-from unfold.data.source import single
 from unfold.errors import check_count
 from unfold.problems import L1, Fourier, Problem
 from unfold.storage import check_fits
+from unfold.tensors import to_single
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,4 +62,4 @@ class Interferometry(Application):
             sky += ring.clip(0) * (0.6 + rng.uniform(0.1, 0.4) * np.cos(np.angle(offset) - rng.uniform(0, 2 * np.pi)))
             sources = rng.integers(2, 9)
             sky[tuple(rng.integers(0, shape, (sources, 2)).T)] += rng.uniform(0.3, 1.2, sources)
-        return single(skies)
+        return to_single(skies)

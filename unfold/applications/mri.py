@@ -10,10 +10,10 @@ from torch import Tensor
 from unfold.applications.application import Application
 from unfold.applications.images import photographs
 from unfold.data.layout import read_tensor
-from unfold.data.source import single
 from unfold.errors import check_choice, check_count, check_positive, optional
 from unfold.problems import MultiCoilFourier, Problem, TransformL1, Wavelet
 from unfold.storage import check_fits
+from unfold.tensors import to_single
 
 
 def grid(shape: tuple[int, ...]) -> list[np.ndarray]:
@@ -107,4 +107,4 @@ class MRI(Application):
         rows, columns = grid(shape)
         terms = np.stack([np.ones(shape), rows, columns, rows * columns, rows**2, columns**2])
         phases = np.tensordot(rng.normal(0, [2, 0.5, 0.5, 0.3, 0.3, 0.3], (count, 6)), terms, 1)
-        return single(torch.from_numpy(np.stack(magnitudes) * np.exp(1j * phases)))
+        return to_single(torch.from_numpy(np.stack(magnitudes) * np.exp(1j * phases)))

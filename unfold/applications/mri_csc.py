@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.applications.mri import MRI
-from unfold.data.layout import read_tensor
+from unfold.data.layout import read_filters
 from unfold.errors import check_positive
 from unfold.problems import L1, ConvolutionalDictionary, Loss, MultiCoilFourier, Operator, Problem
 from unfold.tensors import energy
@@ -27,6 +27,9 @@ class SmoothPhaseFit(Loss):
 
     def signal_shape(self, prediction_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.encoding.output_shape
+
+    def sensing(self, operator: Operator) -> Operator:
+        return self.encoding
 
     def _off_phase(self, z: Tensor, b: Tensor) -> Tensor:
         phase = self.encoding.adjoint(b * self.window).sgn()
@@ -68,10 +71,8 @@ class ConvolutionalMRI(MRI):
     phase_smoothness: float = 0.0
 
     def problem(self, lam: float) -> Problem:
-        encoding, filters = (
-            self.encoding(),
-            haar_filters() if self.filters is None else read_tensor(self.filters, "filters"),
-        )
+        encoding = self.encoding()
+        filters = haar_filters() if self.filters is None else read_filters(self.filters)
         synthesis = ConvolutionalDictionary(filters.to(torch.complex128), encoding.input_shape)
         # An image's smooth part is not sparse, so filters that pass it are penalised much less.
         weights = torch.where(filters.sum((1, 2)).abs() > 2 * filters.flatten(1).norm(dim=1), 0.05, 1.0)
@@ -79,7 +80,3 @@ class ConvolutionalMRI(MRI):
 
     def readout(self, problem: Problem) -> Operator:
         return problem.operator
-
-    def sensing(self, problem: Problem) -> Operator:
-        assert isinstance(problem.loss, SmoothPhaseFit)
-        return problem.loss.encoding

@@ -1,6 +1,5 @@
 """Denoising of whole images by sparse coding of their patches (after Elad and Aharon 2006)."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -8,10 +7,12 @@ import numpy as np
 
 from unfold.applications.tiled import Tiled, cosine_dictionary, means
 from unfold.data.layout import as_rows, name_of, read_tensor
-from unfold.data.source import Samples, single
+from unfold.data.source import Samples
 from unfold.data.synthetic import gaussian
-from unfold.errors import check_count, check_positive, optional
+from unfold.dictionaries.learning import learned_atoms
+from unfold.errors import check_count, check_positive
 from unfold.problems import Lasso, Operator, Problem
+from unfold.tensors import to_single
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,13 +45,7 @@ class Patches(Tiled):
     def _learn(self) -> np.ndarray:
         patches = self.crops("train", self.rng("setup"), min(self.count("train"), 20_000), self.size).flatten(1).numpy()
         patches = patches - patches.mean(1, keepdims=True)
-        learner = optional("sklearn.decomposition", "sklearn").MiniBatchDictionaryLearning(
-            self.atoms, alpha=0.1, max_iter=2, fit_algorithm="cd", transform_max_iter=50, random_state=self.seed
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # rough codes are enough to learn atoms from
-            atoms = learner.fit(patches).components_.T
-        return atoms / np.linalg.norm(atoms, axis=0).clip(1e-12)
+        return learned_atoms(patches, self.atoms, 0.1, self.seed)
 
     def readout(self, problem: Problem) -> Operator:
         return problem.operator
@@ -62,4 +57,4 @@ class Patches(Tiled):
         return Samples(noisy - means(noisy), clean - means(clean))
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return (single(image) + self.noise * gaussian(rng, image.shape)).numpy()
+        return (to_single(image) + self.noise * gaussian(rng, image.shape)).numpy()

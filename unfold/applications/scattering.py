@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.applications.application import Application
-from unfold.data.source import single
 from unfold.errors import InputError, check_count, check_positive, is_number
 from unfold.problems import DCT, L1, Dense, Problem
+from unfold.tensors import to_single
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,4 +82,4 @@ class Scattering(Application):
         depth, reach, skin = rng.uniform([0.5, 0.25, 0.04], [1.5, 0.55, 0.08], (count, 3)).T[:, :, None]
         radii = self.radii() / self.radius
         woods_saxon, bell = 1 / (1 + np.exp((radii - reach) / skin)), np.exp(-((radii / (0.8 * reach)) ** 2))
-        return single(-depth * np.where(np.arange(count)[:, None] % 2, bell, woods_saxon))
+        return to_single(-depth * np.where(np.arange(count)[:, None] % 2, bell, woods_saxon))

@@ -10,13 +10,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from unfold.applications.application import Application, Encoder, Scene
-from unfold.applications.images import IMAGE_SUFFIXES, Image, photographs, random_crops, read_image, write_image
-from unfold.data.layout import read_tensor
-from unfold.data.source import single
+from unfold.applications.images import photographs, random_crops
+from unfold.data.files import read_array
+from unfold.data.images import Image, is_image_file, read_image, write_image
 from unfold.data.writers import write_rows
 from unfold.errors import InputError, check_count
 from unfold.problems import Problem
-from unfold.tensors import per_signal
+from unfold.tensors import as_tensor, per_signal, to_single
 
 
 def cosine_dictionary(side: int, atoms_per_side: int) -> Tensor:
@@ -50,7 +50,7 @@ class Tiled(Application):
         return self.crops(split, rng, count, self.size).flatten(1)
 
     def crops(self, split: str, rng: np.random.Generator, count: int, side: int) -> Tensor:
-        return single(random_crops(list(photographs(self.images, split, side).values()), rng, count, side))
+        return to_single(random_crops(list(photographs(self.images, split, side).values()), rng, count, side))
 
     def degrade(self, problem: Problem, image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The measurement of a whole image."""
@@ -82,7 +82,7 @@ class Tiled(Application):
         image, total = np.zeros((2, (rows - 1) * stride + size, (columns - 1) * stride + size))
         band = max(1, 2**20 // (columns * size * size))  # rows of tiles at once, which bounds the memory
         for first in range(0, rows, band):
-            batch = single(np.array(tiles[first : first + band])).reshape(-1, size, size)
+            batch = to_single(np.array(tiles[first : first + band])).reshape(-1, size, size)
             for index, tile in enumerate(self.estimate_tiles(problem, batch, encode).numpy() * weights):
                 top, left = stride * (first + index // columns), stride * (index % columns)
                 image[top : top + size, left : left + size] += tile
@@ -101,15 +101,18 @@ class Tiled(Application):
         if array.ndim != 2 or np.iscomplexobj(array):
             raise InputError(f"{source} is {array.dtype} of shape {array.shape}: give an image, or a real 2-D array.")
 
+    def restore(self, problem: Problem, measurements: np.ndarray, encode: Encoder, name: str) -> np.ndarray:
+        array = as_tensor(measurements, name).numpy()
+        self.check_measurement(problem, array, name)
+        return self.reconstruct(problem, array, encode)
+
     def convert(self, problem: Problem, source: str, output: Path, encode: Encoder) -> None:
-        if Path(source).suffix.lower() in IMAGE_SUFFIXES:
-            given = read_image(Path(source))
+        if is_image_file(source):
+            given = read_image(source)
             image = given._replace(channels=np.stack([self.from_image(problem, c, encode) for c in given.channels]))
         else:
-            array = read_tensor(source, "input").numpy()
-            self.check_measurement(problem, array, source)
-            image = Image(self.reconstruct(problem, array, encode)[None], None, 16)
-        if output.suffix.lower() in IMAGE_SUFFIXES:
+            image = Image(self.restore(problem, read_array(source), encode, source)[None])
+        if is_image_file(output):
             return write_image(output, image)
         pixels = image.channels[0] if len(image.channels) == 1 else np.moveaxis(image.channels, 0, 2)
         write_rows(output, [pixels], pixels.shape)

@@ -1,40 +1,64 @@
 """The `unfold` command: Hydra in, one library call, a message out."""
 
+import codecs
 import errno
 import gc
 import importlib
+import io
 import os
 import signal
 import sys
 import warnings
-from typing import Any
 
 from unfold import __version__
 from unfold.cli.help import COMMANDS, OVERVIEW
+from unfold.cli.interrupts import interrupt
 from unfold.errors import InputError, first_line, unknown
 
-
-class Interrupted(KeyboardInterrupt):
-    """SIGINT or SIGTERM. A command adds what to do next as a note."""
-
-    def __init__(self, number: int) -> None:
-        self.number = number
-
-
-def _interrupt(number: int, frame: Any) -> None:
-    raise Interrupted(number)
+_PLAIN = {
+    "µ": "u",
+    "×": "x",
+    "λ": "lambda",
+    "χ": "chi",
+    "σ": "sigma",
+    "²": "^2",
+    "·": "*",
+    "−": "-",
+    "–": "-",
+    "→": "->",
+}
 
 
 def program() -> int:
     """`main` for a process of its own. Collecting among the imports' objects would take a third of a short run."""
-    gc.set_threshold(100_000)
+    if sys.argv[1:2] in (["encode"], ["solve"], ["export"]):  # the others make garbage that has to be collected
+        gc.set_threshold(100_000)
     try:
         return main()
     finally:
         gc.freeze()
 
 
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(_PLAIN.get(symbol, "?") for symbol in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error("unfold", _spell_out)
+
+
 def main(arguments: list[str] | None = None) -> int:
+    streams = {stream: stream.errors for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)}
+    try:
+        for stream in streams:  # some code pages lack the symbols
+            stream.reconfigure(errors="unfold")
+        return _main(arguments)
+    finally:
+        for stream, errors in streams.items():
+            stream.reconfigure(errors=errors)
+
+
+def _main(arguments: list[str] | None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command == "help":
         command, rest = (rest or ["--help"])[0], ["--help"]
@@ -44,7 +68,7 @@ def main(arguments: list[str] | None = None) -> int:
     if command in COMMANDS and {"-h", "--help"} & set(rest):
         print(COMMANDS[command])
         return 0
-    handlers = {number: signal.signal(number, _interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {number: signal.signal(number, interrupt) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("note", str(message))

@@ -1,6 +1,7 @@
 """Composes a command's configuration with Hydra, and turns Hydra's errors into one line each."""
 
 import time
+from collections.abc import Sequence
 from importlib import resources
 from itertools import count
 from pathlib import Path
@@ -14,15 +15,24 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfold.errors import InputError, first_line, unknown
+from unfold.settings import DATA_FILES
 
 CONFIG_MODULE = "unfold.configs"
-#: Keys whose values are paths. These may hold any character, and are stored as absolute paths.
-DATA_FILES = ("dictionary", "signals", "codes", "images", "mask", "coils", "kernel", "filters", "matrix")
-_PATH_KEYS = {"out", "resume", "input", "output", "details", "checkpoint", *(f"data.{key}" for key in DATA_FILES)}
+SEARCH_PATH = "hydra.searchpath"
+#: Keys whose values are paths. These may hold any character.
+_PATH_KEYS = {
+    "out", "resume", "input", "output", "details", "checkpoint", "kernel", "mask", "matrix", "coils", "residual",
+    "start", "picture", *(f"data.{key}" for key in DATA_FILES),
+}  # fmt: skip
 _GROUPS = {
-    "train": ("experiment", "model", "data", "loss", "penalty", "operator"),
+    "train": ("experiment", "model", "data", "loss", "penalty", "operator", "trainer", "training", "evaluation"),
     "solve": ("loss", "penalty", "operator"),
+    "encode": ("penalty",),
+    "export": ("penalty",),
+    "reconstruct": ("operator",),
 }
+#: What a group is when only its keys are given.
+_IMPLIED = {"penalty": "l1", "loss": "least_squares"}
 #: Sections whose keys need no `+`, because the code that takes them checks them.
 _OPEN = {"train": "trainer.", "evaluate": "data."}
 
@@ -30,8 +40,12 @@ _OPEN = {"train": "trainer.", "evaluate": "data."}
 def prepare(command: str, arguments: list[str], sweep: bool = False) -> list[str]:
     """The user's words as Hydra overrides."""
     overrides = []
-    for argument in arguments:
+    words = iter(arguments)
+    for argument in words:
         key, equals, value = argument.partition("=")
+        if key in ("--config-dir", "-cd"):
+            overrides.append(_search_path(value if equals else next(words, "")))
+            continue
         if key.startswith("-") or not (equals or key.startswith("~")):
             raise InputError(f"cannot read '{argument}': write key=value, as `unfold {command} --help` shows.")
         literal = value != "null" and value[:1] not in ("'", '"', "[") and not (sweep and "," in value)
@@ -40,6 +54,13 @@ def prepare(command: str, arguments: list[str], sweep: bool = False) -> list[str
         opened = command in _OPEN and key.startswith(_OPEN[command])
         overrides.append(f"{'++' if opened else ''}{key}{equals}{value}")
     return overrides
+
+
+def _search_path(name: str) -> str:
+    folder = Path(name).expanduser().absolute()
+    if not (name and folder.is_dir()):
+        raise InputError(f"--config-dir {name} is not a folder: give one with subfolders such as experiment/.")
+    return f"{SEARCH_PATH}=[{QuotedString(f'file://{folder}', Quote.single).with_quotes()}]"
 
 
 def parse(overrides: list[str]) -> list[Any]:
@@ -59,14 +80,19 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
         if override.is_sweep_override():
             fix = "add -m to sweep" if command == "train" else "give one"
             raise InputError(f"'{override.input_line}' has several values: {fix}, or write a list as [a,b].")
+    search_paths = [override for override in parsed if override.key_or_group == SEARCH_PATH]
+    folders = [Path(str(url).removeprefix("file://")) for override in search_paths for url in override.value()]
     for override in choices:
-        if override.value() is not None and override.value() not in options(override.key_or_group):
-            raise unknown(override.key_or_group, override.value(), options(override.key_or_group))
+        if override.value() not in (None, *options(override.key_or_group, folders)):
+            raise unknown(override.key_or_group, override.value(), options(override.key_or_group, folders))
     try:
         with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
             # Adding a group that the defaults already list is what users of other Hydra projects type.
-            chosen = [override.input_line.lstrip("+") for override in choices]
-            others = [override for override in parsed if override not in choices]
+            chosen = [override.input_line.lstrip("+") for override in choices + search_paths]
+            others = [override for override in parsed if override not in choices + search_paths]
+            for group in {override.key_or_group.partition(".")[0] for override in others} & _IMPLIED.keys() & {*groups}:
+                if compose(command, chosen).get(group) is None:
+                    chosen.append(f"{group}={_IMPLIED[group]}")
             known = {*_keys(OmegaConf.to_container(compose(command, chosen))), *groups}
             for override in others:
                 key = override.key_or_group
@@ -84,9 +110,12 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
     return {str(key): value for key, value in config.items()}
 
 
-def options(group: str) -> list[str]:
-    files = (resources.files(CONFIG_MODULE) / group).iterdir()
-    return [file.name.removesuffix(".yaml") for file in files if file.name.endswith(".yaml")]
+def options(group: str, folders: Sequence[Path] = ()) -> list[str]:
+    """A group's choices: the package's, and those in the user's folders."""
+    places = [place for root in (resources.files(CONFIG_MODULE), *folders) if (place := root / group).is_dir()]
+    return [
+        file.name.removesuffix(".yaml") for place in places for file in place.iterdir() if file.name.endswith(".yaml")
+    ]
 
 
 def _keys(config: Any, prefix: str = "") -> list[str]:

@@ -1,9 +1,13 @@
 """`unfold encode`."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from unfold.cli.config import composed, prepare
 from unfold.errors import InputError
+
+if TYPE_CHECKING:
+    from unfold.applications.application import Application
+    from unfold.networks.network import Network
 
 
 def run(arguments: list[str]) -> int:
@@ -12,28 +16,50 @@ def run(arguments: list[str]) -> int:
     if config["details"] and tol is None:
         raise InputError("details= lists what tol= did for each signal: add tol=, or leave details= out.")
 
+    from unfold.cli.problem import bound_network
     from unfold.cli.streaming import in_double, stream
-    from unfold.networks.saving import load
+    from unfold.data.layout import check_same_axis
 
-    network = load(str(config["checkpoint"]))
+    network = bound_network(config)
     if tol is not None:
         network.check_certifiable(tol)
     if network.provenance.get("data", {}).get("kind", "sparse_coding") != "sparse_coding":
-        return _reconstruct(config, network)
-    return stream(
-        config, network.problem, network.encode if tol is None else lambda b: network.solve(in_double(b), tol)
+        from unfold.applications import application_of
+
+        if application := application_of(network):
+            return _reconstruct(config, network, application)
+    check_same_axis(network.provenance.get("axis"), "the network's dictionary", config["input"])
+    if tol is not None:
+        return stream(config, network.problem, lambda b: network.solve(in_double(b), tol))
+    return (
+        _recover(config, network) if network.name == "any_recovery" else stream(config, network.problem, network.encode)
     )
 
 
-def _reconstruct(config: dict[str, Any], network: Any) -> int:
-    """An application's network gives the reconstruction, not the codes."""
-    from unfold.applications import source_from
-    from unfold.applications.application import Application
-    from unfold.applications.images import IMAGE_SUFFIXES
-    from unfold.cli.streaming import checked_outputs
+def _recover(config: dict[str, Any], network: "Network") -> int:
+    """Also tells how many signals it probably failed on."""
+    from unfold.cli.streaming import stream
+    from unfold.recovery import has_failed, warn_of_failures
+    from unfold.tensors import as_tensor
 
-    application = source_from(network.provenance["data"])
-    assert isinstance(application, Application)
+    failures = []
+
+    def encode(chunk: Any) -> Any:
+        b = as_tensor(chunk, config["input"])
+        x = network.encode(b)
+        failures.extend(has_failed(network, x, b).tolist())
+        return x.numpy()
+
+    code = stream(config, network.problem, encode)
+    warn_of_failures(sum(failures), len(failures))
+    return code
+
+
+def _reconstruct(config: dict[str, Any], network: "Network", application: "Application") -> int:
+    """An application's network gives the reconstruction, not the codes."""
+    from unfold.cli.outputs import checked_outputs
+    from unfold.data.images import IMAGE_SUFFIXES
+
     output, details = checked_outputs(config, IMAGE_SUFFIXES if application.gives_images else ())
     if details:
         raise InputError("details= is for files of codes, and this network writes reconstructions: leave it out.")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from unfold.cli.config import composed, new_folder, prepare
 from unfold.errors import InputError
-from unfold.training.folder import CONFIG_FILE
+from unfold.settings import CONFIG_FILE
 
 
 def run(arguments: list[str]) -> None:
@@ -15,9 +15,11 @@ def run(arguments: list[str]) -> None:
         raise InputError(f"{folder} is a file, or a training run with a report of its own: choose another out=.")
     checkpoints = config["checkpoint"] if isinstance(config["checkpoint"], list) else [config["checkpoint"]]
 
-    from unfold.evaluation.compare import evaluate
+    from unfold.evaluation.api import evaluate
 
-    report = evaluate([str(checkpoint) for checkpoint in checkpoints], config["data"], **config["evaluation"])
+    report = evaluate(
+        [str(checkpoint) for checkpoint in checkpoints], config["data"], lam=config["lam"], **config["evaluation"]
+    )
     if (folder / "report.json").exists():
         warnings.warn(f"the earlier report in {folder} is replaced.", stacklevel=1)
     report.write(folder)

@@ -12,8 +12,8 @@ def run(arguments: list[str]) -> None:
     if output.suffix.lower() != ".onnx":
         raise InputError(f"cannot write {output}: give a file that ends in .onnx.")
 
+    from unfold.cli.problem import bound_network
     from unfold.networks.export import export_onnx
-    from unfold.networks.saving import load
 
-    export_onnx(load(str(config["checkpoint"])).float(), output)
+    export_onnx(bound_network(config).float(), output)
     print(f"Wrote {output}: float32 signals `b` in, codes `x` out.")

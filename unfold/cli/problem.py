@@ -1,29 +1,34 @@
 """Builds the problem that the `operator`, `loss` and `penalty` groups describe."""
 
 import inspect
+import math
 from typing import Any
 
 from unfold import problems
 from unfold.data.files import is_array_file
-from unfold.data.layout import read_tensor
-from unfold.data.source import Source
+from unfold.data.layout import read_dictionary, read_filters, read_tensor
+from unfold.data.source import Source, check_range
 from unfold.errors import InputError, choose, first_line
+from unfold.networks.network import Network
+from unfold.networks.saving import load
 from unfold.problems import Problem
+from unfold.problems.targets import as_target
 
+USUAL_LAM = 0.1
 _PARTS = {name: getattr(problems, name) for name in problems.__all__}
 
 
-def _part(group: str, settings: Any, shape: tuple[int, ...] | None = None) -> Any:
+def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None) -> Any:
     """The class that `name` names, called with the other keys. Files become arrays, and `shape` is filled in."""
     if is_array_file(settings):
-        array = read_tensor(settings, group)
+        array = read_filters(settings) if group.endswith(".filters") else read_tensor(settings, group)
         return array.flatten() if array.dim() == 2 and 1 in array.shape else array
     if not isinstance(settings, dict):
         if settings == "???":
             raise InputError(f"{group}= is missing: give it a value.")
         return settings
     kind = choose(f"{group}.name", settings.get("name"), _PARTS)
-    arguments = {key: _part(f"{group}.{key}", value, shape) for key, value in settings.items() if key != "name"}
+    arguments = {key: part_from(f"{group}.{key}", value, shape) for key, value in settings.items() if key != "name"}
     if "shape" in inspect.signature(kind).parameters:
         arguments.setdefault("shape", shape)
     try:
@@ -36,8 +41,47 @@ def _part(group: str, settings: Any, shape: tuple[int, ...] | None = None) -> An
 
 def build_problem(config: dict[str, Any], source: Source) -> Problem:
     """The data's own problem, with the parts that the configuration replaces."""
-    operator = _part("operator", config.get("operator"))
-    own = source.problem(1.0) if operator is None else Problem(operator)
-    loss, penalty = (_part(group, config.get(group), own.code_shape) for group in ("loss", "penalty"))
-    lam = 1.0 if config.get("target") == "truth" else config["lam"]  # for the truth, training chooses its own
-    return Problem(own.operator, loss or own.loss, penalty or own.penalty, lam)
+    operator = part_from("operator", config.get("operator"))
+    lam = _typical_lam(config)
+    own = source.problem(lam) if operator is None else Problem(operator, lam=lam)
+    loss, penalty = (part_from(group, config.get(group), own.code_shape) for group in ("loss", "penalty"))
+    return (
+        Problem(own.operator, loss or own.loss, penalty or own.penalty, config_lam(config)) if loss or penalty else own
+    )
+
+
+def _typical_lam(config: dict[str, Any]) -> float:
+    lam = config_lam(config)
+    return 1.0 if lam == 0 and config.get("penalty") else lam  # a constraint needs none
+
+
+def config_lam(config: dict[str, Any]) -> float:
+    """λ, or one from its range. For the truth, training chooses its own."""
+    if not as_target(config.get("target", "solution")).is_solved:
+        return 1.0
+    if not isinstance(config["lam"], list) or "target" not in config:
+        return config["lam"]
+    check_range("lam", config["lam"], 0, math.inf, "above 0")
+    return math.sqrt(math.prod(config["lam"]))
+
+
+def bound_network(config: dict[str, Any]) -> Network:
+    """The checkpoint on its own problem, with the dictionary, λ and penalty that the configuration replaces."""
+    network = load(str(config["checkpoint"]))
+    own, dictionary, lam = network.problem, config["data"]["dictionary"], config["lam"]
+    if lam is not None and not network.goal.is_solved:
+        raise InputError(f"this {network.name} estimates true codes, and has no λ: leave out lam=.")
+    if network.filters():
+        raise InputError(f"{config['checkpoint']} is a prior for images: give it to `unfold reconstruct`.")
+    if own is None and dictionary is None:
+        raise InputError(f"{config['checkpoint']} holds no dictionary: add data.dictionary=FILE.")
+    if dictionary is None and lam is None and not config.get("penalty"):
+        return network
+    lam = (USUAL_LAM if own is None else own.lam) if lam is None else lam
+    operator = own.operator if dictionary is None else read_dictionary(str(dictionary), config.get("input"))
+    problem = Problem(operator, own and own.loss, own and own.penalty, lam)  # type: ignore[arg-type]
+    penalty = part_from("penalty", config.get("penalty"), problem.code_shape)
+    network = network.on(Problem(problem.operator, problem.loss, penalty, lam) if penalty else problem)
+    if dictionary is not None:  # what it was trained on no longer tells of its signals
+        network.provenance = {}
+    return network

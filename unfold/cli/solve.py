@@ -12,8 +12,8 @@ def run(arguments: list[str]) -> int:
     from unfold.cli.problem import build_problem
     from unfold.cli.streaming import in_double, stream
     from unfold.data.sparse_coding import Data
-    from unfold.solvers.api import solve
+    from unfold.solving import solve
 
     problem = build_problem(config, Data(**config["data"], signals=config["input"]))
-    options = config["solver"], config["tol"], config["max_iter"]
+    options = [config[key] for key in ("solver", "tol", "max_iter")]
     return stream(config, problem, lambda b: solve(problem, in_double(b), *options))

@@ -2,19 +2,19 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from unfold.data.files import read_array, split_key
-from unfold.data.layout import as_rows
-from unfold.data.writers import check_output, write_rows
+from unfold.cli.outputs import checked_outputs
+from unfold.data.files import read_array
+from unfold.data.layout import as_items, layout_of
+from unfold.data.writers import write_rows
 from unfold.errors import ConvergenceWarning, InputError
 from unfold.problems import Problem
-from unfold.solvers.solution import Solution, describe_statuses
+from unfold.solvers.solution import NOT_CERTIFIED, Solution, describe_statuses
 
 #: Code entries in one chunk.
 CHUNK_ENTRIES = 2**21
@@ -22,61 +22,67 @@ CHUNK_ENTRIES = 2**21
 NOT_CONVERGED = 3
 
 
-def checked_outputs(config: dict[str, Any], other_suffixes: Iterable[str] = ()) -> tuple[Path, Path | None]:
-    output, details = (config[key] and Path(config[key]).expanduser() for key in ("output", "details"))
-    if not output or not config["input"]:
-        raise InputError("input= and output= each need a file: give both.")
-    check_output(output, other_suffixes)
-    if details:
-        check_output(details)
-    inputs = [split_key(name)[0] for name in (config["input"], config["data"].get("dictionary")) if name]
-    for path, others in ((output, inputs), (details, [*inputs, output])):
-        if path and any(path.resolve() == other.resolve() for other in others):
-            raise InputError(f"{path} would overwrite another of this command's files: choose another name.")
-    return output, details or None
-
-
 def stream(config: dict[str, Any], problem: Problem, encode: Callable[[np.ndarray], np.ndarray | Solution]) -> int:
     """Write the codes of `input` to `output`, and return the exit code."""
     output, details = checked_outputs(config)
-    array = read_array(config["input"], mapped=True)
-    signals = as_rows(array, problem.signal_shape, config["data"]["layout"], config["input"])
-    rows, endings = max(1, CHUNK_ENTRIES // math.prod(problem.code_shape)), []
+    source = config["input"]
+    layout = layout_of(source, config["data"]["layout"])
+    signals = as_items(read_array(source, mapped=True), problem.signal_shape, layout, source)
+    leading = signals.shape[: signals.ndim - len(problem.signal_shape)]
+    count = math.prod(leading)
+    rows = max(1, CHUNK_ENTRIES // math.prod(problem.code_shape))
+    statuses = []
+    tables = []
 
     def chunks() -> Iterator[np.ndarray]:
-        with tqdm(total=len(signals), unit=" signals", unit_scale=True, disable=len(signals) <= rows) as bar:
-            for first in range(0, len(signals), rows):
-                chunk = signals[first : first + rows]
+        with tqdm(total=count, unit=" signals", unit_scale=True, disable=count <= rows) as bar:
+            for first in range(0, count, rows):
+                chunk = _chunk(signals, leading, first, min(first + rows, count))
                 if not np.isfinite(chunk).all():
                     row = first + np.argwhere(~np.isfinite(chunk))[0, 0] + 1
-                    raise InputError(f"{config['input']}: NaN or infinite value in signal {row}. Remove or replace it.")
+                    raise InputError(f"{source}: NaN or infinite value in signal {row}. Remove or replace it.")
                 result = encode(chunk)
                 if isinstance(result, Solution):
                     intercept = [] if result.intercept is None else [result.intercept]
-                    endings.append(
-                        (result.status, np.column_stack([result.gap, result.iterations, result.converged, *intercept]))
-                    )
+                    statuses.append(result.status)
+                    tables.append(np.column_stack([result.gap, result.iterations, result.converged, *intercept]))
                     result = result.x
                 elif not np.isfinite(result).all():
                     raise InputError("the network overflowed on these signals: scale them like its training data.")
                 yield result
                 bar.update(len(chunk))
 
-    single = array.shape == problem.signal_shape
+    shape = (*leading, *problem.code_shape)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # one message for the whole file follows
-        write_rows(output, chunks(), problem.code_shape if single else (len(signals), *problem.code_shape))
-    print(f"Wrote {len(signals):,} codes, one in each row, to {output}.")
-    if not endings:
+        write_rows(output, chunks(), shape)
+    arrangement = f"as {'×'.join(map(str, shape))}" if len(leading) > 1 else "one in each row"
+    print(f"Wrote {count:,} codes, {arrangement}, to {output}.")
+    if not tables:
         return 0
-    statuses, table = (np.concatenate(parts) for parts in zip(*endings, strict=True))
+    table = np.concatenate(tables)
     if details:
         write_rows(details, [table], table.shape)
-    if statuses.any() and config["tol"]:
+    return _summarise(np.concatenate(statuses), table.real, bool(config["tol"]))
+
+
+def _chunk(signals: np.ndarray, leading: tuple[int, ...], first: int, end: int) -> np.ndarray:
+    """Of a mapped cube in any order, only these signals are read."""
+    if len(leading) > 1:
+        return signals[np.unravel_index(np.arange(first, end), leading)]
+    return signals[first:end] if leading else signals[None]
+
+
+def _summarise(statuses: np.ndarray, table: np.ndarray, has_tolerance: bool) -> int:
+    if statuses.any() and has_tolerance:
         warnings.warn(describe_statuses(statuses), ConvergenceWarning, stacklevel=1)
         return NOT_CONVERGED
-    gap = f" The largest relative gap is {table[:, 0].real.max():.2g}." if problem.has_gap else ""
-    print(f"They took {table[:, 1].real.mean():.0f} solver iterations on average.{gap}")
+    gaps, iterations = table.T[:2]
+    is_certified = not np.isnan(gaps).any()
+    gap = f" The largest relative gap is {gaps.max():.2g}." if is_certified else ""
+    print(f"They took {iterations.mean():.0f} solver iterations on average.{gap}")
+    if has_tolerance and not is_certified:
+        warnings.warn(NOT_CERTIFIED, stacklevel=1)
     return 0
 
 

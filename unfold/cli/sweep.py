@@ -3,29 +3,39 @@
 import os
 import subprocess
 import sys
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 from unittest.mock import patch
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 
-from unfold.cli.config import CONFIG_MODULE, composed, new_folder, parse, prepare
-from unfold.cli.train import train_job
+from unfold.cli.config import CONFIG_MODULE, SEARCH_PATH, new_folder, parse, prepare
+from unfold.cli.job import job_config, train_job
 from unfold.errors import InputError, first_line
-from unfold.training.folder import check_unused
+from unfold.training.folder import check_unused, is_one_process
 
 
-def run_sweep(overrides: list[str]) -> None:
+def job_configs(overrides: list[str]) -> list[dict[str, Any]]:
     own = [override for override in overrides if not override.lstrip("+").startswith("hydra")]
     try:
         (jobs,) = BasicSweeper.split_arguments(parse(own), None)
     except HydraException as error:
         raise InputError(f"{first_line(error)}: sweep over lists such as seed=0,1,2.") from error
-    configs = [composed("train", list(job)) for job in jobs]  # so that no job starts if a later one is mistyped
+    return [job_config([*job, *_search_path(overrides)]) for job in jobs]
+
+
+def _search_path(overrides: Iterable[str]) -> list[str]:
+    return [override for override in overrides if override.startswith(SEARCH_PATH)]
+
+
+def run_sweep(overrides: list[str]) -> None:
+    configs = job_configs(overrides)  # so that no job starts if a later one is mistyped
     if configs[0]["resume"]:
         raise InputError("a sweep cannot be resumed as a whole: resume each job's folder, without -m.")
     folder = Path(configs[0]["out"] or new_folder("sweep")).expanduser()
@@ -37,11 +47,13 @@ def run_sweep(overrides: list[str]) -> None:
 
 
 def _job(job: DictConfig) -> None:
-    context, config = HydraConfig.get(), cast(dict[str, Any], OmegaConf.to_container(job, resolve=True))
-    trainer, config["out"] = config["trainer"], context.runtime.output_dir
-    if trainer["devices"] == 1 and trainer.get("num_nodes", 1) == 1 and trainer.get("strategy", "auto") == "auto":
+    context = HydraConfig.get()
+    out = prepare("train", [f"out={context.runtime.output_dir}"])
+    overrides = [*context.overrides.task, *_search_path(context.overrides.hydra), *out]
+    with patch.object(GlobalHydra.instance(), "hydra", None):  # it composes once at a time
+        config = job_config(overrides)
+    if is_one_process(config["trainer"]):
         return train_job(config, [])
     # Lightning starts the other ranks from the command line, so this job needs one of its own.
-    overrides = [*context.overrides.task, *prepare("train", [f"out={config['out']}"])]
     if subprocess.run([sys.executable, "-m", "unfold", "train", *overrides], check=False).returncode:
         raise InputError(f"job {context.job.num} of the sweep failed: see its message above.")

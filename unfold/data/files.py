@@ -1,5 +1,7 @@
 """Arrays from users' files. Each format lists its arrays by shape first, so that nothing too large is read."""
 
+import re
+import warnings
 import zipfile
 from collections.abc import Callable
 from functools import partial
@@ -8,35 +10,89 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from unfold.data.text import read_text
-from unfold.errors import InputError, first_line, optional
+from unfold.data.axes import Axis
+from unfold.data.cfl import list_cfl
+from unfold.data.entries import Entries, Entry
+from unfold.data.hdf5 import list_hdf5
+from unfold.data.matlab import list_matlab
+from unfold.data.tables import read_cells, read_table
+from unfold.errors import InputError, first_line
 from unfold.storage import check_fits
 
 #: Python's objects for a text file's cells take about this many bytes for each byte of it.
 TEXT_OVERHEAD = 10
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+MOST_LISTED = 20
+_SELECTION = re.compile(r"(.+)\[([-\d:, ]+)\]", re.S)
 
 
-class Entry(NamedTuple):
-    shape: tuple[int, ...]
-    read: Callable[[], Any]
+class Place(NamedTuple):
+    """FILE, FILE:KEY or either with [ROWS,COLUMNS], in its parts."""
+
+    path: Path
+    key: str | None = None
+    selection: tuple[slice, ...] = ()
 
 
-def split_key(source: str | Path) -> tuple[Path, str | None]:
-    """FILE:KEY as its two parts. A file whose own name has a colon is taken whole."""
+def locate(source: str | Path) -> Place:
+    """A file whose own name has a colon or brackets is taken whole. A key may have colons too."""
     text = str(source)
-    name, colon, key = text.rpartition(":")
-    if colon and Path(name).suffix.lower() in _FORMATS and not Path(text).exists():
-        return Path(name).expanduser(), key
-    return Path(text).expanduser(), None
+    selection: tuple[slice, ...] = ()
+    if not _exists(text) and (match := _SELECTION.fullmatch(text)):
+        text = match[1]
+        selection = tuple(_slice(part, source) for part in match[2].split(","))
+    colons = [place for place, symbol in enumerate(text) if symbol == ":" and _is_known(text[:place])]
+    if _exists(text) or not colons:
+        return Place(Path(text).expanduser(), None, selection)
+    colon = next((place for place in colons if _exists(text[:place])), colons[0])
+    return Place(Path(text[:colon]).expanduser(), text[colon + 1 :], selection)
+
+
+def _exists(name: str) -> bool:
+    return len(name) < 4096 and Path(name).expanduser().exists()
+
+
+def _is_known(name: str | Path) -> bool:
+    return Path(name).suffix.lower() in (*_FORMATS, ".tif", ".tiff")
+
+
+def _slice(text: str, source: str | Path) -> slice:
+    try:
+        ends = [int(end) if end.strip() else None for end in text.split(":")]
+        chosen = slice(*ends) if len(ends) > 1 else slice(int(text), int(text) + 1 or None)
+        chosen.indices(1)
+    except (TypeError, ValueError):
+        raise InputError(f"cannot read the choice in {source}: write it as in Python, such as [:,1:].") from None
+    return chosen
 
 
 def is_array_file(source: object) -> bool:
-    return isinstance(source, str | Path) and split_key(source)[0].suffix.lower() in _FORMATS
+    return isinstance(source, str | Path) and locate(source).path.suffix.lower() in _FORMATS
 
 
-def read_array(source: str | Path, *, mapped: bool = False) -> np.ndarray:
-    """The array in FILE or FILE:KEY. With `mapped`, a .npy file stays on disk, and may be of any size."""
-    path, key = split_key(source)
+def axis_of(source: object) -> Axis | None:
+    """The wavelengths, times or the like that were left out of a text file."""
+    if not isinstance(source, str | Path):
+        return None
+    path, key, selection = locate(source)
+    if path.suffix.lower() not in TEXT_SUFFIXES or selection or not path.is_file():
+        return None
+    try:
+        _check_text_fits(path)
+        return read_table(path).axis
+    except InputError:
+        if key is None:
+            raise
+        return None  # the user has picked columns from a table that is unclear
+
+
+def read_array(source: str | Path, *, mapped: bool = False, usual_key: str | None = None) -> np.ndarray:
+    """The array at a `Place`. With `mapped`, a .npy or .cfl file stays on disk, and may be of any size.
+
+    `usual_key` is taken where no key is given and the file has it.
+    """
+    place = locate(source)
+    path = place.path
     if not path.is_file():
         raise InputError(f"{path} {'is a folder' if path.is_dir() else 'does not exist'}: give the path of a file.")
     suffix = path.suffix.lower()
@@ -44,10 +100,14 @@ def read_array(source: str | Path, *, mapped: bool = False) -> np.ndarray:
         cause = "is a pickle, which is never opened" if suffix in (".pkl", ".pickle") else "is of an unknown format"
         raise InputError(f"{path} {cause}: save the array as one of {', '.join(_FORMATS)}.")
     try:
-        entry = _pick(path, _FORMATS[suffix](path), key)
-        if not (mapped and suffix == ".npy"):
-            check_fits(str(source), entry.shape)
-        array = entry.read()
+        if suffix in TEXT_SUFFIXES and (place.key or place.selection):
+            array = _chosen_cells(place)
+        else:
+            entries = _FORMATS[suffix](path)
+            entry = _pick(path, entries, usual_key if place.key is None and usual_key in entries else place.key)
+            if not (mapped and suffix in (".npy", ".cfl")):
+                check_fits(str(source), entry.shape)
+            array = _selected(entry.read(), place)
     except InputError:
         raise
     except PermissionError:
@@ -56,22 +116,40 @@ def read_array(source: str | Path, *, mapped: bool = False) -> np.ndarray:
         raise InputError(
             f"{path} is damaged, truncated or not {suffix} ({first_line(error)}): save it again."
         ) from error
-    array = np.asarray(array.toarray() if hasattr(array, "toarray") else array)
     if array.dtype.kind not in "biufc" or array.size == 0 or array.ndim == 0:
         raise InputError(f"{source} holds {array.dtype} of shape {array.shape}: save an array of numbers.")
     return array
 
 
-def _pick(path: Path, entries: dict[str, Entry], key: str | None) -> Entry:
-    if key is not None and key.lstrip("/") in entries:
-        return entries[key.lstrip("/")]
-    if key is None and len(entries) == 1:
-        return next(iter(entries.values()))
+def _selected(stored: Any, place: Place) -> np.ndarray:
+    array = np.asarray(stored.toarray() if hasattr(stored, "toarray") else stored)
+    if len(place.selection) > array.ndim:
+        raise InputError(f"{place.path} has shape {array.shape}: choose along at most {array.ndim} axes.")
+    return array[place.selection] if place.selection else array
+
+
+def _chosen_cells(place: Place) -> np.ndarray:
+    _check_text_fits(place.path)
+    if len(place.selection) > 2 - bool(place.key):
+        raise InputError(f"{place.path} is a table: choose [ROWS,COLUMNS], or :NAME,NAME[ROWS].")
+    rows, columns, *_ = (*place.selection, slice(None), slice(None))
+    return read_cells(place.path, rows, place.key.split(",") if place.key else columns)
+
+
+def _pick(path: Path, entries: Entries, key: str | None) -> Entry:
+    if key is not None:
+        for spelling in (key, key.lstrip("/"), re.sub(r"[.{(]", "/", re.sub(r"[})]", "", key))):  # or as MATLAB's
+            if spelling in entries:
+                return entries[spelling]
+    candidates = [entry for entry in entries.values() if not entry.secondary] or list(entries.values())
+    if key is None and len(candidates) == 1:
+        return candidates[0]
     if not entries:
-        raise InputError(f"{path} holds no numeric array: save one in it.")
+        raise InputError(f"{path} holds no numeric array, or only empty ones: save one in it.")
     if "" in entries:
         raise InputError(f"{path} holds one array, without a name: leave out ':{key}'.")
-    listing = ", ".join(f"{name} ({'×'.join(map(str, entry.shape)) or 'scalar'})" for name, entry in entries.items())
+    shapes = [f"{name} ({'×'.join(map(str, entry.shape)) or 'scalar'})" for name, entry in entries.items()]
+    listing = ", ".join(shapes[:MOST_LISTED]) + (f" and {len(shapes) - MOST_LISTED} more" * (len(shapes) > MOST_LISTED))
     cause = "holds several arrays" if key is None else f"has no array '{key}'"
     raise InputError(f"{path} {cause}: pick one with {path.name}:KEY from {listing}.")
 
@@ -88,7 +166,7 @@ def _refuse_pickle(path: Path) -> None:
     raise InputError(f"{path} holds pickled objects, which are never opened: save plain numeric arrays.")
 
 
-def _npy(path: Path) -> dict[str, Entry]:
+def _npy(path: Path) -> Entries:
     with path.open("rb") as file:
         if file.peek(1)[:1] == b"\x80":
             _refuse_pickle(path)
@@ -98,7 +176,7 @@ def _npy(path: Path) -> dict[str, Entry]:
     return {"": Entry(shape, lambda: np.load(path, mmap_mode="r", allow_pickle=False))}
 
 
-def _npz(path: Path) -> dict[str, Entry]:
+def _npz(path: Path) -> Entries:
     def read(name: str) -> np.ndarray:
         with np.load(path, allow_pickle=False) as arrays:
             return arrays[name]
@@ -117,61 +195,12 @@ def _npz(path: Path) -> dict[str, Entry]:
     return entries
 
 
-def _mat(path: Path) -> dict[str, Entry]:
-    from scipy.io import loadmat, matlab, whosmat
-
-    if matlab.matfile_version(str(path))[0] == 2:
-        return _hdf5(path)
-
-    def read(name: str) -> Any:
-        return loadmat(str(path), variable_names=[name], spmatrix=False)[name]
-
-    skipped = ("char", "cell", "struct", "object", "function", "opaque", "unknown")
-    return {name: Entry(shape, partial(read, name)) for name, shape, kind in whosmat(str(path)) if kind not in skipped}
-
-
-def _hdf5(path: Path) -> dict[str, Entry]:
-    h5py, entries = optional("h5py", "hdf5"), {}
-
-    def values(dataset: Any) -> np.ndarray:
-        array = dataset[()]
-        return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
-
-    def read(name: str, shape: tuple[int, ...]) -> Any:
-        from scipy.sparse import csc_array
-
-        with h5py.File(path, "r") as file:
-            node = file[name]
-            if "MATLAB_sparse" not in node.attrs:  # MATLAB stores its axes in reverse
-                return values(node).T if "MATLAB_class" in node.attrs else values(node)
-            if "data" not in node:
-                return np.zeros(shape)
-            matrix = csc_array((values(node["data"]), node["ir"][()], node["jc"][()]), shape=shape)
-            matrix.check_format()
-            return matrix
-
-    def visit(name: str, node: Any) -> None:
-        if name.startswith("#") or "MATLAB_sparse" in node.parent.attrs or node.attrs.get("MATLAB_class") == b"char":
-            return
-        if "MATLAB_sparse" in node.attrs:
-            shape: tuple[int, ...] = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-        elif isinstance(node, h5py.Dataset) and (node.dtype.kind in "biufc" or node.dtype.names == ("real", "imag")):
-            shape = node.shape[::-1] if "MATLAB_class" in node.attrs else node.shape
-        else:
-            return
-        entries[name] = Entry(shape, partial(read, name, shape))
-
-    with h5py.File(path, "r") as file:
-        file.visititems(visit)
-    return entries
-
-
 def _from_tensor(tensor: Any) -> np.ndarray:
     tensor = tensor.detach().to_dense().resolve_conj()
     return (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy()
 
 
-def _pt(path: Path) -> dict[str, Entry]:
+def _pt(path: Path) -> Entries:
     import pickle
 
     import torch
@@ -181,7 +210,7 @@ def _pt(path: Path) -> dict[str, Entry]:
     except pickle.UnpicklingError:
         _refuse_pickle(path)
 
-    def tensors(name: str, value: Any) -> dict[str, Entry]:
+    def tensors(name: str, value: Any) -> Entries:
         if isinstance(value, torch.Tensor):
             return {name: Entry(tuple(value.shape), partial(_from_tensor, value))}
         items = (
@@ -192,7 +221,7 @@ def _pt(path: Path) -> dict[str, Entry]:
     return tensors("", content)
 
 
-def _safetensors(path: Path) -> dict[str, Entry]:
+def _safetensors(path: Path) -> Entries:
     from safetensors import safe_open
 
     def read(name: str) -> np.ndarray:
@@ -204,13 +233,19 @@ def _safetensors(path: Path) -> dict[str, Entry]:
         return {name: Entry(tuple(file.get_slice(name).get_shape()), partial(read, name)) for name in names}
 
 
-def _text(path: Path) -> dict[str, Entry]:
+def _check_text_fits(path: Path) -> None:
     check_fits(f"parsing {path}", [path.stat().st_size], TEXT_OVERHEAD)
-    table = read_text(path)
-    return {"": Entry(table.shape, lambda: table)}
 
 
-_FORMATS: dict[str, Callable[[Path], dict[str, Entry]]] = {
-    ".npy": _npy, ".npz": _npz, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5, ".pt": _pt, ".pth": _pt,
-    ".safetensors": _safetensors, ".csv": _text, ".tsv": _text, ".txt": _text, ".dat": _text,
+def _text(path: Path) -> Entries:
+    _check_text_fits(path)
+    table = read_table(path)
+    for note in table.notes:
+        warnings.warn(note, stacklevel=1)
+    return {"": Entry(table.values.shape, table.values.copy)}
+
+
+_FORMATS: dict[str, Callable[[Path], Entries]] = {
+    ".npy": _npy, ".npz": _npz, ".mat": list_matlab, ".h5": list_hdf5, ".hdf5": list_hdf5, ".pt": _pt, ".pth": _pt,
+    ".safetensors": _safetensors, ".cfl": list_cfl, **dict.fromkeys(TEXT_SUFFIXES, _text),
 }  # fmt: skip

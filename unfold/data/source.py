@@ -1,15 +1,15 @@
 """What training and evaluation need from data."""
 
 import dataclasses
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from unfold.errors import InputError, check_count, unknown
+from unfold.errors import InputError, check_count, is_number, unknown
 from unfold.problems import Operator, Problem
 from unfold.settings import plain
 
@@ -23,6 +23,8 @@ class Samples:
     #: What generated the signals: the codes, or what `Source.readout` makes of them.
     truth: Tensor | None = None
     solution: Tensor | None = None
+    #: How much each counts in training, if not all the same.
+    weight: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.b)
@@ -30,12 +32,14 @@ class Samples:
     def __getitem__(self, rows: Any) -> "Samples":
         return Samples(**{name: value[rows] for name, value in vars(self).items() if value is not None})
 
-    def reference(self, target: str) -> Tensor:
-        """What errors are measured against."""
-        reference = self.truth if target == "truth" else self.solution
-        if reference is None:
-            raise InputError("target=truth needs the true codes: add data.codes=FILE, or use target=lasso.")
-        return reference
+
+class Case(NamedTuple):
+    """One of many problems, with its samples."""
+
+    name: str
+    problem: Problem
+    samples: Samples
+    readout: Operator | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +48,8 @@ class Source:
 
     kind: ClassVar[str]
     kinds: ClassVar[dict[str, type["Source"]]] = {}
+    #: Whether each batch brings its own problem. Such a source gives `case` in place of `samples`.
+    varies: ClassVar[bool] = False
     seed: int = 0
     train_size: int | None = None
     validation_size: int | None = None
@@ -67,6 +73,14 @@ class Source:
     def samples(self, problem: Problem, split: str) -> Samples:
         raise NotImplementedError
 
+    def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
+        """A random problem with the loss, penalty and λ of `problem`. Without `count`, it is one to be scored on."""
+        raise NotImplementedError
+
+    def expanded(self) -> "Source":
+        """The source that these settings stand for, which is another if they hold ranges of problems."""
+        return self
+
     def readout(self, problem: Problem) -> Operator | None:
         """The map from codes to the space in which the truth is known, if that is another."""
         return None
@@ -88,6 +102,7 @@ class Source:
         return np.random.default_rng([self.seed, SPLITS.index(split), *keys])
 
     def but(self, **changes: Any) -> Self:
+        """A copy with these keys changed."""
         self.check_keys(changes)
         return dataclasses.replace(self, **changes)
 
@@ -105,7 +120,14 @@ class Source:
             raise unknown("key", f"data.{key}", [f"data.{name}" for name in cls.key_names()])
 
 
-def single(values: Any) -> Tensor:
-    """Samples are kept in single precision, in which networks train."""
-    tensor = torch.as_tensor(values)
-    return tensor.to(torch.complex64 if tensor.is_complex() else torch.float32).contiguous()
+def check_range(name: str, setting: Any, above: float, most: float, meaning: str) -> None:
+    ends = list(setting) if isinstance(setting, list | tuple) else [setting] * 2
+    if len(ends) != 2 or not all(map(is_number, ends)) or not above < ends[0] <= ends[1] <= most:
+        raise InputError(f"{name} is {setting!r}: give a number or a range [low,high], {meaning}.")
+
+
+def from_range(rng: np.random.Generator, setting: Any, geometric: bool = True) -> float:
+    """The number itself, or a draw from a range [low, high]."""
+    if not isinstance(setting, list | tuple):
+        return float(setting)
+    return math.exp(rng.uniform(*np.log(setting))) if geometric else float(rng.uniform(*setting))

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold import problems
-from unfold.data.source import single
 from unfold.problems import Problem
 from unfold.storage import check_fits
-from unfold.tensors import per_signal, rms
+from unfold.tensors import per_signal, rms, to_single
 
 
 def gaussian(rng: np.random.Generator, shape: tuple[int, ...], is_complex: bool = False) -> Tensor:
@@ -28,13 +27,13 @@ def gaussian_dictionary(rng: np.random.Generator, m: int, n: int, condition: flo
     if condition is not None:
         left, values, right = np.linalg.svd(matrix, full_matrices=False)
         matrix = (left * np.geomspace(1, 1 / condition, len(values))) @ right
-    return single(matrix / np.linalg.norm(matrix, axis=0))
+    return to_single(matrix / np.linalg.norm(matrix, axis=0))
 
 
 def per_draw(rng: np.random.Generator, setting: Any, count: int) -> Tensor:
     """A setting for each signal: the number itself, or uniform over a range [low, high]."""
     low, high = setting if isinstance(setting, list | tuple) else (setting, setting)
-    return single(rng.uniform(low, high, count))
+    return to_single(rng.uniform(low, high, count))
 
 
 def _gaussian_on(rng: np.random.Generator, support: Tensor, is_complex: bool) -> Tensor:
@@ -98,7 +97,7 @@ def observe(rng: np.random.Generator, problem: Problem, codes: Tensor, snr_db: A
     operator = problem.operator.like(codes)
     clean = operator(codes)
     if isinstance(problem.loss, problems.Logistic):
-        return single(rng.random(clean.shape) < torch.sigmoid(clean).numpy())
+        return to_single(rng.random(clean.shape) < torch.sigmoid(clean).numpy())
     if isinstance(problem.loss, problems.Poisson):
-        return single(rng.poisson(clean.clamp(max=30).exp().numpy()))
+        return to_single(rng.poisson(clean.clamp(max=30).exp().numpy()))
     return add_noise(rng, clean, snr_db, operator.mask != 0 if isinstance(operator, problems.Mask) else None)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,46 +14,50 @@ from safetensors.torch import save
 from torch import Tensor
 from tqdm import tqdm
 
-from unfold.data.source import Samples, single
+from unfold.data.source import Samples
 from unfold.errors import ConvergenceWarning
 from unfold.problems import Problem
 from unfold.problems.part import fingerprint
-from unfold.solvers.precision import finish
+from unfold.solvers.route import finish
 from unfold.solvers.solution import describe_statuses
-from unfold.storage import write_bytes
+from unfold.storage import cache_folder, gigabytes, write_bytes
+from unfold.tensors import to_single
 
 #: Relative gaps. The error of a Lasso's code falls in step with its gap, so 1e-7 is far below any network's.
 TRAINING_TOL, TEST_TOL = 1e-7, 1e-9
 MAX_ITER, CHUNK = 100_000, 1024
-
-
-def cache_folder() -> Path:
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "unfold"
-    return Path(os.environ.get("UNFOLD_CACHE") or base)
+#: Part of each entry's name, so that the targets of a solver that could stop early are not used again.
+SOLVER_VERSION = 2
+#: Beyond this size, or UNFOLD_CACHE_GB, the entries that were used longest ago are deleted.
+CACHE_GB = 2.0
 
 
 def with_solutions(problem: Problem, samples: Samples, tol: float, progress: bool = False) -> Samples:
     """The samples with their solutions, which are solved for only if no run has done so before."""
     if problem.has_user_part:  # its code may change while its description does not
-        return replace(samples, solution=_solve(problem, samples.b, tol, progress)[0])
-    path = cache_folder() / f"targets-{fingerprint(problem, samples.b, tol, MAX_ITER)[:32]}.safetensors"
+        return replace(samples, solution=solutions(problem, samples.b, tol, progress)[0])
+    path = cache_folder() / f"targets-{fingerprint(problem, samples.b, tol, SOLVER_VERSION)[:32]}.safetensors"
     with _locked(path):
         solved = _read(path)
         if solved is None:
-            solved = _solve(problem, samples.b, tol, progress)
+            solved = solutions(problem, samples.b, tol, progress)
             _write(path, *solved)
+            _prune(keep=path)
+        with suppress(OSError):
+            os.utime(path)
     x, status = solved
     if status.any():
         warnings.warn(f"targets: {describe_statuses(status)}", ConvergenceWarning, stacklevel=2)
     return replace(samples, solution=x)
 
 
-def _solve(problem: Problem, b: Tensor, tol: float, progress: bool) -> tuple[Tensor, Tensor]:
+def solutions(problem: Problem, b: Tensor, tol: float, progress: bool = False) -> tuple[Tensor, Tensor]:
+    """The codes in single precision, and their statuses."""
     codes, statuses = [], []
     with tqdm(total=len(b), desc="Solving targets", unit=" signals", disable=not progress, leave=False) as bar:
         for chunk in b.split(CHUNK):
             solution = finish(problem, chunk, None, tol if problem.has_gap else TRAINING_TOL * 10, MAX_ITER)
-            codes.append(single(solution.x))
+            codes.append(to_single(solution.x))
             statuses.append(solution.status)
             bar.update(len(chunk))
     return torch.cat(codes), torch.cat(statuses)
@@ -66,7 +70,7 @@ def _locked(path: Path) -> Iterator[None]:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             stack.enter_context(FileLock(path.with_suffix(".lock")))
-        except OSError:
+        except (OSError, NotImplementedError):
             pass
         yield
 
@@ -85,3 +89,14 @@ def _write(path: Path, x: Tensor, status: Tensor) -> None:
         write_bytes(path, save({"x": x, "status": status}, {"checksum": fingerprint(x, status)}))
     except OSError as error:
         warnings.warn(f"targets are not cached ({error.strerror}): point UNFOLD_CACHE at another folder.", stacklevel=2)
+
+
+def _prune(keep: Path) -> None:
+    room = gigabytes("UNFOLD_CACHE_GB") or CACHE_GB * 1e9
+    with suppress(OSError):  # another run may be pruning too
+        entries = {path: path.stat() for path in keep.parent.glob("targets-*.safetensors")}
+        for path in sorted(entries, key=lambda path: (path == keep, entries[path].st_mtime), reverse=True):
+            room -= entries[path].st_size
+            if room < 0 and path != keep:
+                path.unlink()
+                path.with_suffix(".lock").unlink(missing_ok=True)

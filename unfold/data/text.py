@@ -1,16 +1,16 @@
-"""Tables of numbers in text, as people and spreadsheets save them. Where a file can be read two ways, it is refused."""
+"""The cells of text tables, as people and spreadsheets save them. A file that can be read two ways is refused."""
 
 import codecs
 import csv
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from unfold.data.axes import is_ordered, names_axis
 from unfold.errors import InputError
 
 _MARKS = [
@@ -20,7 +20,8 @@ _MARKS = [
 _NUMERIC = re.compile(r"\(?[-+]?(\d[\d.,]*|[.,]\d+|nan|inf|infinity)([ed][-+]?\d+)?([-+][\d.,e+-]+)?[ij]?\)?", re.I)
 _MISSING = re.compile(r"na|n/a|null|none|#.*|-+|\?", re.I)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_INDEX_NAMES = {"", "unnamed: 0", "index", "id"}
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?\.\d\d?\.\d{4}")
+_WITH_UNIT = re.compile(r"[a-z_]{0,3}(\d+\.?\d*) ?(nm|[uμ]m|cm-1|[kmg]?hz|m?s)?", re.I)
 
 
 class Row(NamedTuple):
@@ -28,14 +29,36 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def read_text(path: Path) -> np.ndarray:
-    lines = _lines(path)
+class Sheet(NamedTuple):
+    header: list[str] | None
+    rows: list[Row]
+    width: int
+    delimiter: str
+    word_columns: list[int]
+    #: Whether the header is pandas' 0, 1, 2 and so on.
+    has_numbered_header: bool
+
+    @property
+    def numeric_header(self) -> np.ndarray | None:
+        """The header as an axis, if it is one: "400", "405 nm" or R's "X410", after the labels' columns."""
+        if self.header is None or self.has_numbered_header:
+            return None
+        matches = [_WITH_UNIT.fullmatch(cell.replace(",", ".")) for cell in self.header]
+        values = np.array([float(match[1]) for match in matches if match])
+        is_count = np.array_equal(values - values[:1], np.arange(len(values))) and values[:1].sum() <= 1
+        return values if len(values) > 2 and is_ordered(values) and not is_count else None
+
+
+def read_sheet(path: Path, content: bytes) -> Sheet:
+    lines = _lines(path, content)
     delimiter = _delimiter(lines)
     rows = _rows(path, lines, delimiter)
-    header, rows = _split_header(path, rows)
-    first = int(_has_index(header, rows))
-    if first:
-        warnings.warn(f"{path.name}: the first column is an index, and is left out.", stacklevel=2)
+    width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
+    word_columns = _word_columns([row for row in rows if len(row.cells) == width])
+    header, rows = _split_header(path, rows, width, word_columns)
+    if header is None and len(rows) > 1 and _is_pandas_header(path, rows):
+        header, rows = rows[0].cells, rows[1:]
+    is_numbered = header is not None and (header == ["", "0"] or any(map(counts_from_zero, (header, header[1:]))))
     width = len(rows[0].cells)
     for row in rows:
         if len(row.cells) != width:
@@ -45,15 +68,31 @@ def read_text(path: Path) -> np.ndarray:
             )
     # A delimiter at the end of every line is no column, unless the header names one there.
     named = len(header) if header and header[-1] else 0
-    while width > max(first + 1, named) and not any(row.cells[width - 1] for row in rows):
+    while width > max(1, named) and not any(row.cells[width - 1] for row in rows):
         width -= 1
-    comma = _has_decimal_comma(path, [row.cells[first:width] for row in rows], delimiter)
-    return np.array([[_number(path, row, column, comma) for column in range(first, width)] for row in rows])
+    return Sheet(header, rows, width, delimiter, word_columns, is_numbered)
 
 
-def _lines(path: Path) -> list[tuple[int, str]]:
+def numbers_of(path: Path, sheet: Sheet, rows: list[Row], columns: list[int]) -> np.ndarray:
+    comma = _has_decimal_comma(path, [[row.cells[column] for column in columns] for row in rows], sheet.delimiter)
+    return np.array([[_number(path, row, column, comma) for column in columns] for row in rows])
+
+
+def _is_word(cell: str) -> bool:
+    return bool(cell and not _MISSING.fullmatch(cell) and (not _NUMERIC.fullmatch(cell) or _DATE.match(cell)))
+
+
+def _word_columns(rows: list[Row]) -> list[int]:
+    """The columns that are mostly words, below any header. In a single row, a word may as well be a slip."""
+    below = rows[-min(200, max(2, len(rows) - 1)) :]
+    columns = range(len(rows[0].cells) if len(rows) > 2 else len(rows) - 1)
+    words = [column for column in columns if 2 * sum(_is_word(row.cells[column]) for row in below) > len(below)]
+    has_numbers = any(cell and column not in words for column, cell in enumerate(rows[-1].cells))
+    return words if has_numbers else []
+
+
+def _lines(path: Path, raw: bytes) -> list[tuple[int, str]]:
     """The numbered lines, without blank ones and comments."""
-    raw = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:200]:
         encoding = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
@@ -92,58 +131,55 @@ def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]
     return rows
 
 
-def _split_header(path: Path, rows: list[Row]) -> tuple[list[str] | None, list[Row]]:
+def _split_header(
+    path: Path, rows: list[Row], width: int, word_columns: list[int]
+) -> tuple[list[str] | None, list[Row]]:
     """Drop the titles and the header above the numbers. A first row that only has a bad cell is kept, and refused."""
-    width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
-    for row in rows:
-        filled = [cell for cell in row.cells if cell]
-        numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in filled)
-        words = sum(not _NUMERIC.fullmatch(cell) and not _MISSING.fullmatch(cell) for cell in filled)
-        if not words or (numbers >= words and len(row.cells) == width and not _counts(row.cells[1:])):
-            break
-    else:
-        raise InputError(f"{path} holds no rows of numbers: save a table of numbers in it.")
-    start = rows.index(row)
-    header, rows = rows[start - 1].cells if start else None, rows[start:]
-    if len(rows) > 1 and header is None and _is_pandas_header(path, rows):
-        warnings.warn(f"{path.name}: the first row numbers the columns, and is left out.", stacklevel=3)
-        return rows[0].cells, rows[1:]
-    return header, rows
+    for start, row in enumerate(rows):
+        is_whole = len(row.cells) == width
+        cells = [cell for column, cell in enumerate(row.cells) if not (is_whole and column in word_columns)]
+        words = sum(map(_is_word, cells))
+        numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
+        is_data = not words or (numbers >= words and is_whole and not counts_from_zero(row.cells[1:]))
+        if is_data and (row is rows[-1] or not _is_axis_header(row.cells, word_columns)):
+            return rows[start - 1].cells if start else None, rows[start:]
+    raise InputError(f"{path} holds no rows of numbers: save a table of numbers in it.")
 
 
-def _counts(cells: list[str]) -> bool:
+def _is_axis_header(cells: list[str], word_columns: list[int]) -> bool:
+    """Numbers in order, after a corner that is empty or is a column's name."""
+    corner = cells[0].lower()
+    is_name = bool(re.fullmatch(r"(sample|material|class|label|name|id|spectrum)s?([ _]?(name|id))?", corner))
+    numbers = [cell.replace(",", ".") for column, cell in enumerate(cells) if column and column not in word_columns]
+    if not (is_name or names_axis(corner) or not corner) or len(list(filter(None, numbers))) < 3:
+        return False
+    try:
+        return is_ordered(np.array([float(cell) for cell in numbers if cell]))
+    except ValueError:
+        return False
+
+
+def counts_from_zero(cells: list[str]) -> bool:
     return len(cells) > 1 and cells == [str(index) for index in range(len(cells))]
 
 
-def _all_integers(rows: list[Row]) -> bool:
+def all_integers(rows: list[Row]) -> bool:
     return all(re.fullmatch(r"[-+]?\d*", cell) for row in rows for cell in row.cells)
 
 
 def _is_pandas_header(path: Path, rows: list[Row]) -> bool:
     """pandas names unnamed columns 0, 1, 2 and so on."""
     cells = rows[0].cells
-    if cells == ["", "0"] or (not cells[0] and _counts(cells[1:])):
+    if cells == ["", "0"] or (not cells[0] and counts_from_zero(cells[1:])):
         return True
-    if not _counts(cells):
+    if not counts_from_zero(cells):
         return False
-    if len(cells) > 2 and _all_integers(rows):
+    if len(cells) > 2 and all_integers(rows):
         raise InputError(
             f"{path}: row {rows[0].line} is 0, 1, 2, …, which may be a header or data. "
             "Remove it if it is a header; if it is data, put a line of column names above it."
         )
-    return not _all_integers(rows)
-
-
-def _has_index(header: list[str] | None, rows: list[Row]) -> bool:
-    """pandas leaves the index's header empty, and R leaves it out. With any header, 0, 1, 2, … beside reals is one."""
-    width, firsts = len(rows[0].cells), [row.cells[0] for row in rows]
-    if width < 2:
-        return False
-    if header and len(header) == width and header[0].lower() in _INDEX_NAMES and any(header[1:]):
-        return True
-    if header and len(header) == width - 1 and len(rows) > 1 and _counts(["0", *firsts]):
-        return True
-    return len(rows) > 2 and _counts(firsts) and not _all_integers(rows)
+    return not all_integers(rows)
 
 
 def _has_decimal_comma(path: Path, table: list[list[str]], delimiter: str) -> bool:

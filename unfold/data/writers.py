@@ -82,7 +82,7 @@ _WRITERS = {
 
 
 def check_output(path: Path, others: Iterable[str] = ()) -> None:
-    if path.is_dir() or path.suffix.lower() not in (*_WRITERS, *others):
+    if path.is_dir() or not path.name.lower().endswith((*_WRITERS, *others)):
         raise InputError(f"cannot write {path}: give a file that ends in one of {', '.join([*_WRITERS, *others])}.")
 
 

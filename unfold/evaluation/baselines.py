@@ -1,6 +1,7 @@
 """The classical solvers' curves. For true codes, each iteration count gets its own best λ from validation data."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import islice
 
 import torch
@@ -8,10 +9,10 @@ from torch import Tensor
 
 from unfold.evaluation.metrics import Meter, as_curves
 from unfold.problems import Problem
-from unfold.solvers.driver import Stop, usual_criterion
 from unfold.solvers.methods import METHODS, states
 from unfold.solvers.precision import run
 from unfold.solvers.state import State
+from unfold.solvers.stopping import Stop
 
 SOLVERS = ("ista", "fista", "fista_restart")
 #: λ is searched on a grid of factors of √2, from 2⁶ to 2⁻²⁴ times the largest gradient at zero.
@@ -20,9 +21,9 @@ GRID = range(-12, 49)
 DEPTHS = (0.25, 1, 2, 3, 5, 10)
 
 
-def after(problem: Problem, solver: str, b: Tensor, iterations: int) -> Tensor:
+def codes_after(problem: Problem, solver: str, b: Tensor, iterations: int) -> Tensor:
     """The codes after so many iterations on the fastest path, with no stopping test to slow it."""
-    stop = Stop(usual_criterion(problem), 0.0, every=iterations)
+    stop = replace(Stop.usual(problem, tol=0.0), every=iterations)
     return run(problem, METHODS[solver], b, problem.zeros(b), torch.full((len(b),), iterations), stop).x
 
 

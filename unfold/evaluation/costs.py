@@ -7,16 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
-from unfold.evaluation.baselines import after
+from unfold.evaluation.baselines import codes_after
 from unfold.problems import Problem
 
 Curves = dict[str, list[float]]
 
 
-def seconds(call: Callable[..., object], *arguments: Any) -> float:
+def seconds(call: Callable[..., object], *arguments: Any, patience: float = 0.25) -> float:
     """The best of several runs, or one run of a long call. The caller has compiled its kernel before."""
     times: list[float] = []
-    while len(times) < 9 and sum(times) < 0.25:
+    while len(times) < 9 and sum(times) < patience:
         began = time.perf_counter()
         call(*arguments)
         times.append(time.perf_counter() - began)
@@ -33,8 +33,8 @@ def solver_times(problem: Problem, solver: str, curves: Curves, b: Tensor, count
     def at(k: int) -> Problem:
         return problem.with_lam(curves["lam"][k - 1]) if "lam" in curves else problem
 
-    after(problem, solver, b, 1)
-    return {k: seconds(after, at(k), solver, b, k) / len(b) for k in sorted(counts)}
+    codes_after(problem, solver, b, 1)
+    return {k: seconds(codes_after, at(k), solver, b, k) / len(b) for k in sorted(counts)}
 
 
 def cost_to_match(iterations: int | None, times: dict[int, float], network: dict[str, Any]) -> dict[str, Any]:

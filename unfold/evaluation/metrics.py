@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfold.data.source import Samples
 from unfold.problems import L1, ElasticNet, GroupLasso, Operator, Problem
+from unfold.problems.targets import TRUTH, Target, as_target
 from unfold.tensors import norm, widen
 
 #: Decibels are clipped here, so that an exact or a diverged result is still a number in JSON.
@@ -40,21 +41,27 @@ def summary(errors: np.ndarray, energies: np.ndarray) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Meter:
-    """Measures codes against the samples' solutions (target "lasso") or their truth."""
+    """Measures codes against the samples' solutions or their truth."""
 
     problem: Problem
     samples: Samples
-    target: str
+    target: Target | str
     readout: Operator | None = None
 
-    def errors(self, x: Tensor, target: str | None = None) -> np.ndarray:
-        target = target or self.target
-        estimate = self.readout.like(x)(x) if self.readout is not None and target == "truth" else x
-        return squared_lengths(estimate - self.samples.reference(target))
+    @property
+    def goal(self) -> Target:
+        return as_target(self.target)
+
+    @property
+    def reference(self) -> Tensor:
+        return self.goal.reference(self.samples)
+
+    def errors(self, x: Tensor) -> np.ndarray:
+        return squared_lengths(self.goal.estimate(x, self.readout) - self.reference)
 
     @cached_property
     def energies(self) -> np.ndarray:
-        return squared_lengths(self.samples.reference(self.target))
+        return squared_lengths(self.reference)
 
     def nmse_db(self, x: Tensor) -> float:
         return nmse_db(self.errors(x), self.energies)
@@ -64,17 +71,14 @@ class Meter:
 
     def worse_than_zero(self, x: Tensor) -> int:
         """How many codes have a higher objective, or for the truth a higher error, than the zero code."""
-        if self.target == "truth":
-            return int((~(self.errors(x) <= self.energies) & (self.energies > 0)).sum())
-        return int((~self.problem.beats_zero(x, self.samples.b)).sum())
+        return int(self.goal.failures(self.problem, x, self.samples, self.readout).sum())
 
     def measure(self, x: Tensor, z: Tensor | None = None) -> dict[str, float]:
         """Everything that is known of one layer or iteration. `z` is Ax, where it is at hand."""
         result = self.summary(x)
         if self.samples.truth is not None:
-            errors = self.errors(x, "truth") if self.target == "lasso" else None
-            result["nmse_truth_db"] = result["nmse_db"] if errors is None else nmse_db(errors, self._truth_energies)
-        if self.target == "lasso":
+            result["nmse_truth_db"] = self._to_truth.nmse_db(x) if self.goal.is_solved else result["nmse_db"]
+        if self.goal.is_solved:
             excess = (self.problem.objective(x, self.samples.b, z) - self._optimum).sum() / self._optimum.abs().sum()
             result["objective_gap"] = min(max(excess.item(), 0.0), 1e30) if math.isfinite(excess) else 1e30
         if self._support is not None:
@@ -85,18 +89,18 @@ class Meter:
         return result
 
     @cached_property
-    def _truth_energies(self) -> np.ndarray:
-        return squared_lengths(self.samples.reference("truth"))
+    def _to_truth(self) -> "Meter":
+        return Meter(self.problem, self.samples, TRUTH, self.readout)
 
     @cached_property
     def _optimum(self) -> Tensor:
-        return self.problem.objective(self.samples.reference("lasso"), self.samples.b)
+        return self.problem.objective(self.reference, self.samples.b)
 
     @cached_property
     def _support(self) -> np.ndarray | None:
-        sparse = type(self.problem.penalty) in (L1, ElasticNet, GroupLasso)
-        in_code_space = self.target == "lasso" or self.readout is None
-        return self.samples.reference(self.target).numpy() != 0 if sparse and in_code_space else None
+        is_sparse = type(self.problem.penalty) in (L1, ElasticNet, GroupLasso)
+        in_code_space = self.goal.is_solved or self.readout is None
+        return self.reference.numpy() != 0 if is_sparse and in_code_space else None
 
 
 def as_curves(rows: Iterable[dict[str, float]]) -> dict[str, list[float]]:
@@ -118,7 +122,7 @@ def dictionary_facts(matrix: Tensor) -> dict[str, float]:
 
 def oracle_nmse_db(matrix: Tensor, samples: Samples) -> float:
     """The error of least squares on each signal's true support."""
-    truth, estimate = samples.reference("truth"), torch.zeros_like(samples.reference("truth"))
+    truth, estimate = TRUTH.reference(samples), torch.zeros_like(TRUTH.reference(samples))
     for row, (b, code) in enumerate(zip(samples.b.double(), truth, strict=True)):
         support = code.nonzero()[:, 0]
         if len(support):

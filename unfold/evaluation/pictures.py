@@ -10,13 +10,14 @@ import numpy as np
 from torch import Tensor
 
 from unfold.applications.application import Application
-from unfold.data.source import Source, single
+from unfold.data.source import Source
 from unfold.errors import optional
-from unfold.evaluation.baselines import after
+from unfold.evaluation.baselines import codes_after
 from unfold.evaluation.metrics import LIMIT_DB, Meter, decibels
 from unfold.networks.network import Network
 from unfold.problems import Problem
-from unfold.solvers.precision import finish
+from unfold.solvers.route import finish
+from unfold.tensors import to_single
 
 #: "Converged" FISTA in a picture runs to this tolerance, far below what the eye or the PSNR can tell.
 PICTURE_TOL, PICTURE_ITERATIONS = 1e-4, 2000
@@ -57,11 +58,11 @@ def pictures(
     lams = fista.get("lam", [problem.lam] * depth)[depth - 1 :]
     shallow = problem.with_lam(lams[0])
     encoders: dict[str, Callable[[Tensor], Tensor]] = {
-        f"FISTA, {depth} iterations": lambda b: after(shallow, "fista", b, depth)
+        f"FISTA, {depth} iterations": lambda b: codes_after(shallow, "fista", b, depth)
     }
     if not isinstance(source, Application):
         examples = test.samples[:2]
-        codes = {"truth" if test.target == "truth" else "solution": examples.reference(test.target)}
+        codes = {test.goal.label: test.goal.reference(examples)}
         codes |= {name: encode(examples.b) for name, encode in (encoders | _encoders(networks)).items()}
         return [Picture(f"signal {i + 1}", {k: x[i].numpy() for k, x in codes.items()}) for i in range(len(examples))]
 
@@ -77,14 +78,14 @@ def pictures(
 
 
 def _converged(problem: Problem, b: Tensor) -> Tensor:
-    return single(finish(problem, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+    return to_single(finish(problem, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
 
 
 def _best_when_converged(validation: Meter, lams: list[float]) -> Problem:
     """A λ that is good for a count of iterations may rely on stopping early, so the choice is made again."""
     count = max(2, CHOICE_ENTRIES // math.prod(validation.problem.code_shape))
     few = replace(validation, samples=validation.samples[:count])
-    if validation.target != "truth" or not few.problem.penalty.uses_lam:
+    if validation.goal.is_solved or not few.problem.penalty.uses_lam:
         return few.problem
 
     @cache

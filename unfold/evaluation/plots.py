@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from unfold.evaluation.pictures import Picture
+from unfold.problems.targets import as_target
 
 SOLVER_NAMES = {"ista": "ISTA", "fista": "FISTA", "fista_restart": "restarted FISTA"}
 _SOLVER_STYLES = {"ista": ("#999999", ":"), "fista": ("#0072B2", "--"), "fista_restart": ("#009E73", "-.")}
@@ -35,7 +36,7 @@ def style(content: Content, name: str) -> dict[str, Any]:
 
 
 def error_label(content: Content) -> str:
-    return f"NMSE to the {'truth' if content['target'] == 'truth' else 'exact solution'} (dB)"
+    return f"NMSE to the {as_target(content['target']).label} (dB)"
 
 
 def _draw_curves(ax: Axes, content: Content, key: str, label: str) -> None:
@@ -58,7 +59,7 @@ def error_by_layer(content: Content) -> Figure:
             place, colour = (cost["iterations"], level), _SOLVER_STYLES[solver][0]
             ax.plot(*place, "o", color=colour, markersize=5)
             ax.annotate(str(place[0]), place, (4, 4 if index < 2 else -12), textcoords="offset points", color=colour)
-    if content["target"] == "truth" and content.get("oracle_nmse_db", -300) > level - 30:
+    if not as_target(content["target"]).is_solved and content.get("oracle_nmse_db", -300) > level - 30:
         ax.axhline(content["oracle_nmse_db"], color="black", linewidth=0.8, label="least squares on the true support")
     ax.legend(frameon=False, fontsize="small")
     return figure
@@ -73,6 +74,8 @@ def error_by_time(content: Content) -> Figure:
         errors = content["curves"][solver]["nmse_db"][: timing["iterations"][-1]]
         times = np.interp(np.arange(1, len(errors) + 1), timing["iterations"], timing["seconds_per_signal"])
         ax.semilogx(1e6 * times, errors, **style(content, solver))
+    if "solve" in content:
+        ax.axvline(1e6 * content["solve"]["seconds_per_signal"], color="black", linewidth=1, label="solve, exact")
     ax.set(xlabel="time for each signal (µs)", ylabel=error_label(content))
     ax.legend(fontsize="small")
     return figure
@@ -87,7 +90,7 @@ def other_metrics(content: Content) -> Figure:
         "precision": "support precision",
         "recall": "support recall",
     }
-    known = set(content["curves"]["fista"]) - ({"nmse_truth_db"} if content["target"] == "truth" else set())
+    known = set(content["curves"]["fista"]) - (set() if as_target(content["target"]).is_solved else {"nmse_truth_db"})
     keys = [key for key in labels if key in known]
     figure, axes = panels(len(keys), 3 if len(keys) != 4 else 2)
     for ax, key in zip(axes, keys, strict=True):
@@ -127,6 +130,19 @@ def robustness(content: Content) -> Figure | None:
             ax.plot(case["values"], errors, **style(content, name))
         ax.set(xlabel=labels[key], ylabel="NMSE (dB)", xscale="log" if key == "scale" else "linear")
     axes[0].legend(frameon=False, fontsize="small")
+    return figure
+
+
+def by_problem(content: Content) -> Figure:
+    rows = content["problems"]
+    figure, (ax,) = panels(1, 1, 7.5, 1.2 + 0.28 * len(rows))
+    places = np.arange(len(rows))
+    for name in content["networks"]:
+        ax.plot([row["networks"][name]["nmse_db"] for row in rows], places, **style(content, name), linestyle="none")
+    ax.plot([row["fista_db"] for row in rows], places, "|", color="#009E73", label="restarted FISTA, as deep")
+    ax.set(yticks=places, yticklabels=[row["name"] for row in rows], xlabel=error_label(content))
+    ax.invert_yaxis()
+    figure.legend(frameon=False, fontsize="small", loc="outside upper center", ncols=3)
     return figure
 
 

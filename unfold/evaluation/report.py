@@ -13,6 +13,8 @@ from jinja2 import Environment
 from unfold.evaluation import plots
 from unfold.evaluation.pictures import Picture
 from unfold.evaluation.plots import SOLVER_NAMES
+from unfold.evaluation.verdict import NEAR_DB, percent, times
+from unfold.problems.targets import as_target
 from unfold.storage import write_bytes
 
 if TYPE_CHECKING:
@@ -39,52 +41,103 @@ class Report(Mapping[str, Any]):
         return len(self._content)
 
     def __str__(self) -> str:
-        blocks = [f"{title}\n{_as_text(table)}" for title, table in self._tables().items()]
-        return "\n\n".join([*blocks, self._headline()])
+        blocks = [f"{title}\n{_as_text(table)}" for title, table in self.tables().items()]
+        return "\n\n".join(filter(None, [self.verdict(), self.headline(), *blocks]))
 
     def figures(self) -> dict[str, "Figure"]:
         """The Matplotlib figures, by name."""
         if not self._figures:
-            drawn = {name: getattr(plots, name)(self._content) for name in _CAPTIONS if name != "examples"}
-            drawn["examples"] = plots.examples(self._pictures)
-            self._figures = {name: figure for name, figure in drawn.items() if figure is not None}
+            self._figures = {name: figure for name, figure in self.draw().items() if figure is not None}
         return self._figures
 
     def write(self, folder: str | Path) -> None:
         """Write report.json and report.html into `folder`."""
-        order = ["examples", *_CAPTIONS] if self["pictures"] else _CAPTIONS
-        figures = {name: self.figures()[name] for name in order if name in self.figures()}
-        template = resources.files("unfold.evaluation").joinpath("report.html").read_text(encoding="utf-8")
-        page = (
-            Environment(autoescape=True)
-            .from_string(template)
-            .render(
-                report=self._content,
-                headline=self._headline(),
-                tables=self._tables(),
-                figures=[(name, _CAPTIONS[name], _as_uri(figure)) for name, figure in figures.items()],
-            )
-        )
+        source = resources.files("unfold.evaluation").joinpath("report.html").read_text(encoding="utf-8")
+        figures = [(_CAPTIONS[name], _as_uri(figure)) for name, figure in self.figures().items()]
+        page = Environment(autoescape=True).from_string(source).render(page=self, report=self._content, figures=figures)
         write_bytes(Path(folder) / "report.html", page.encode(errors="replace"))
         write_bytes(Path(folder) / "report.json", json.dumps(self._content, allow_nan=False).encode())
 
-    def _headline(self) -> str:
+    def draw(self) -> dict[str, "Figure | None"]:
+        names = ("error_by_layer", "error_by_time", "other_metrics", "learned_parameters", "robustness")
+        curves = {name: getattr(plots, name)(self._content) for name in names}
+        examples = {"examples": plots.examples(self._pictures)}
+        return examples | curves if self["pictures"] else curves | examples
+
+    def title(self) -> str:
+        return f"{', '.join(self['networks'])} against the classical solvers"
+
+    def verdict(self) -> str:
+        return self["verdict"]["text"]
+
+    def headline(self) -> str:
         name, network = next(iter(self["networks"].items()))
-        worth = [f"{self._count(k)} of {SOLVER_NAMES[solver]}" for solver, k in self["equivalent_iterations"].items()]
         reach = f"{network['layers']} layers of {name} reach {network['nmse_db']:.1f} dB"
-        return f"{reach}, which is worth these iterations: {', '.join(worth)}."
+        if self.get("nearly_non_unique"):
+            excess = self["curves"][name]["objective_gap"][-1]
+            return (
+                f"{network['layers']} layers of {name} come within {percent(excess)} of the least objective. Solutions "
+                f"are nearly non-unique here, so the codes' NMSE of {network['nmse_db']:.1f} dB says little."
+            )
+        matches = {SOLVER_NAMES[solver]: k for solver, k in self["equivalent_iterations"].items() if k}
+        fista = network.get("best_fista")
+        if matches:
+            return (
+                f"{reach}, which is worth these iterations: {', '.join(f'{k:,} of {s}' for s, k in matches.items())}."
+            )
+        if fista and fista["converged"]:
+            return (
+                f"{reach}. FISTA converges to a worse estimate, {fista['best_db']:.1f} dB, and comes within "
+                f"{NEAR_DB} dB of that in {fista['iterations_to_near_best']:,} iterations."
+            )
+        return f"{reach}. No solver matched that in its {self['budget']:,} iterations, so no speed-up was measured."
 
-    def _count(self, iterations: int | None) -> str:
-        return f"over {self['budget']:,}" if iterations is None else f"{iterations:,}"
+    def notes(self) -> list[str]:
+        notes = ["NMSE is 10·log₁₀(Σ‖x̂ − x‖² / Σ‖x‖²). The mean is over the set; the others are of each signal's own."]
+        if as_target(self["target"]).is_solved:
+            notes.append(
+                "“Worse than zero” counts codes with a higher objective than zero, which then takes their place."
+            )
+        else:
+            notes.append("“Worse than zero” counts codes with a higher error than the zero code.")
+            notes.append(f"At each depth, the solvers have the λ that does best on {self['lam_chosen_on']} data.")
+        if "oracle_nmse_db" in self:
+            notes.append(f"Least squares on the true support is {self['oracle_nmse_db']:.1f} dB from the truth.")
+        return [
+            *notes,
+            "A product is one with a matrix of the dictionary's size, or one use of the operator or its adjoint.",
+            f"Times are for a batch of {self['timing']['signals']} on {self['timing']['threads']} CPU threads, with "
+            "each side on its fastest path. ISTA and FISTA have no stopping test.",
+        ]
 
-    def _tables(self) -> dict[str, Table]:
-        errors = [["", "depth", "signals", "mean", "median", "99th pct", "worst", "worse than zero"]]
-        costs = [["", "depth", "products", "µs a signal", "speed-up", "training pays after"]]
+    def tables(self) -> dict[str, Table]:
+        tables = {"Beside the exact solver": self._routes()} if "solve" in self else {}
+        tables[plots.error_label(self._content)] = self._errors()
+        if not self.get("nearly_non_unique"):  # matching a meaningless NMSE is no speed-up
+            tables["What each solver needs to match the network"] = self._costs()
+        return tables
+
+    def _routes(self) -> Table:
+        exact = self["solve"]["seconds_per_signal"]
+        certified = f"under {self['solve']['tol']:g}"
+
+        def row(label: str, excess: str, time: float) -> list[str]:
+            return [label, excess, f"{1e6 * time:,.1f}", times(exact / time)]
+
+        table = [["", "objective's excess", "µs a signal", "speed over solve"], row("solve", certified, exact)]
+        for name, network in self["networks"].items():
+            table.append(row(name, f"{self['curves'][name]['objective_gap'][-1]:.1g}", network["seconds_per_signal"]))
+            if finished := self["solve"]["finished_seconds_per_signal"].get(name):
+                table.append(row(f"{name} with tol", certified, finished))
+        return table
+
+    def _errors(self) -> Table:
+        table = [["", "depth", "signals", "mean", "median", "99th pct", "worst", "worse than zero"]]
         for name, network in self["networks"].items():
             for label, result in ((name, network), (f"{name}, fresh signals", network.get("stress"))):
                 if result:
                     spread = [f"{result[key]:.1f}" for key in _SPREAD]
-                    errors.append(
+                    table.append(
                         [
                             label,
                             str(network["layers"]),
@@ -93,21 +146,35 @@ class Report(Mapping[str, Any]):
                             str(result["worse_than_zero"]),
                         ]
                     )
-            time = network["seconds_per_signal"]
-            costs.append([name, str(network["layers"]), f"{network['products']:g}", f"{1e6 * time:,.1f}", "", ""])
-            costs += [self._cost_row(solver, cost, time) for solver, cost in network["to_match"].items()]
         for solver, label in SOLVER_NAMES.items():
             spread = [f"{self['curves'][solver][key][self['layers'] - 1]:.1f}" for key in _SPREAD]
-            errors.append([label, str(self["layers"]), f"{self['signals']:,}", *spread, ""])
-        return {plots.error_label(self._content): errors, "What each solver needs to match the network": costs}
+            table.append([label, str(self["layers"]), f"{self['signals']:,}", *spread, ""])
+        return table
 
-    def _cost_row(self, solver: str, cost: dict[str, Any], network_time: float) -> list[str]:
-        row = [f"  {SOLVER_NAMES[solver]}", self._count(cost["iterations"])]
-        if cost["iterations"] is None:
-            return [*row, "", "", "", ""]
-        time, signals = cost["seconds_per_signal"], cost["break_even_signals"]
-        payback = "–" if signals is None else f"{signals:,} signals"
-        return [*row, f"{cost['products']:,}", f"{1e6 * time:,.1f}", f"{time / network_time:.1f}×", payback]
+    def _costs(self) -> Table:
+        table = [["", "depth", "products", "µs a signal", "speed-up", "training pays after"]]
+        for name, network in self["networks"].items():
+            time = network["seconds_per_signal"]
+            table.append([name, str(network["layers"]), f"{network['products']:g}", f"{1e6 * time:,.1f}", "", ""])
+            table += [_cost_row(solver, cost, time) for solver, cost in network["to_match"].items()]
+        return table
+
+
+def _cost_row(solver: str, cost: dict[str, Any], network_time: float) -> list[str]:
+    label = f"  {SOLVER_NAMES[solver]}"
+    if cost["iterations"] is None:
+        return [label, "not matched", "", "", "", ""]
+    time = cost["seconds_per_signal"]
+    signals = cost["break_even_signals"]
+    payback = "–" if signals is None else f"{signals:,} signals"
+    return [
+        label,
+        f"{cost['iterations']:,}",
+        f"{cost['products']:,}",
+        f"{1e6 * time:,.1f}",
+        times(time / network_time),
+        payback,
+    ]
 
 
 _CAPTIONS = {
@@ -116,6 +183,7 @@ _CAPTIONS = {
     "other_metrics": "More measures against depth.",
     "learned_parameters": "What each layer has learned.",
     "robustness": "Error on signals unlike the test set, with one setting changed at a time.",
+    "by_problem": "The error on each test problem.",
     "examples": "Test examples. Where a plot has grey, that is the reference.",
 }
 

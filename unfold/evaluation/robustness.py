@@ -1,28 +1,32 @@
 """How networks fare on many more signals, and on signals unlike their training data."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from unfold.data.source import Samples, Source, single
+from unfold.data.source import Samples, Source
 from unfold.data.sparse_coding import Data
-from unfold.data.targets import TRAINING_TOL, with_solutions
+from unfold.data.targets import TRAINING_TOL, solutions, with_solutions
 from unfold.evaluation.metrics import Meter
 from unfold.networks.network import Network
-from unfold.solvers.fused import fits_kernels
-from unfold.solvers.precision import finish
+from unfold.problems import LeastSquares
 
 DENSITY_FACTORS, SNRS_DB, SCALES = (0.25, 0.5, 1, 1.25, 1.5, 2), (10, 20, 30, 40, 60), (0.1, 0.3, 1, 3, 10)
 SIGNALS = 128
+#: Large codes get fewer fresh signals, so that these fit the memory.
+STRESS_ENTRIES = 2**25
 
 
 def stress(networks: dict[str, Network], source: Source, test: Meter) -> dict[str, dict[str, float]]:
     """The networks on 10,000 fresh signals, since a test set of 1,000 can miss a rare divergence."""
-    if not source.synthetic or not fits_kernels(test.problem, test.samples.b):
+    if not source.synthetic:
         return {}
-    samples = source.samples(test.problem, "stress")
-    if test.target == "lasso":
+    count = min(source.count("stress"), max(len(test.samples), STRESS_ENTRIES // math.prod(test.problem.code_shape)))
+    samples = source.fresh(test.problem, source.rng("stress"), count)
+    assert samples is not None
+    if test.goal.is_solved:
         samples = with_solutions(test.problem, samples, TRAINING_TOL)
     meter = replace(test, samples=samples)
     return {label: outcome(network, meter) for label, network in networks.items()}
@@ -40,7 +44,7 @@ def outcome(network: Network, meter: Meter) -> dict[str, float]:
 
 def robustness(networks: dict[str, Network], source: Source, test: Meter) -> dict[str, Any]:
     """NMSE as the signals' scale changes, and for synthetic data their density and SNR too."""
-    if not isinstance(source, Data) or not fits_kernels(test.problem, test.samples.b):
+    if not isinstance(source, Data):
         return {}
     usual = test.samples[:SIGNALS]
     cases: dict[str, dict[float, Samples]] = {}
@@ -48,11 +52,12 @@ def robustness(networks: dict[str, Network], source: Source, test: Meter) -> dic
         densities = [factor * float(np.mean(source.density)) for factor in DENSITY_FACTORS]
         for key, values in (("density", [d for d in densities if d <= 1]), ("snr_db", SNRS_DB)):
             cases[key] = {v: source.but(**{key: v}, test_size=SIGNALS).samples(test.problem, "test") for v in values}
-    cases["scale"] = {s: Samples(usual.b * s, None if usual.truth is None else usual.truth * s) for s in SCALES}
+    if type(test.problem.loss) is LeastSquares:  # labels and counts have no scale
+        cases["scale"] = {s: Samples(usual.b * s, None if usual.truth is None else usual.truth * s) for s in SCALES}
 
     def errors(samples: Samples) -> list[float]:
-        if test.target == "lasso":
-            samples = replace(samples, solution=single(finish(test.problem, samples.b, None, TRAINING_TOL, 10_000).x))
+        if test.goal.is_solved:
+            samples = replace(samples, solution=solutions(test.problem, samples.b, TRAINING_TOL)[0])
         return [replace(test, samples=samples).nmse_db(network.encode(samples.b)) for network in networks.values()]
 
     result = {}

@@ -1,57 +1,219 @@
-"""Unfolded ADMM. Its linear solve is two products with the dictionary's right singular vectors."""
+"""Unfolded ADMM, as in `networks.admm`. Its linear solve is two products with the right singular vectors."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
-from unfold.kernels.guard import drop_worse_than_zero
+from unfold.kernels.compiling import allocating, compiled, in_place
+from unfold.kernels.controller import FLOOR, HIDDEN, RESOLUTION, Weights, clip, control, load_normalised, log_ratio
+from unfold.kernels.guard import Penalty, drop_worse_than_zero
 from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
-from unfold.kernels.vectors import compiled, soft
+from unfold.kernels.spectral import Factors
+from unfold.kernels.vectors import larger, soft
+
+#: A layer's scalars for one signal, and the squared lengths that the layer leaves for a controller.
+_SCALARS = ("rho", "relaxation", "momentum", "dual_momentum", "threshold")
+_PROGRESS = ("nonzeros", "size", "move", "dual_move", "surprise")
+SIGNAL = np.dtype([(name, "f8") for name in (*_SCALARS, *_PROGRESS)])
+#: A layer of `ladmm`, whose ρ is rho·strength^exponent.
+LAYER = np.dtype([(name, "f8") for name in (*_SCALARS, "exponent")])
+
+
+class Block(NamedTuple):
+    """The signals that go through the layers together, a row each."""
+
+    b: ndarray
+    rotated_b: ndarray
+    x: ndarray
+    dual: ndarray
+    x_ahead: ndarray
+    dual_ahead: ndarray
+    signals: ndarray
+    #: Scratch: over the atoms, over the singular values, over a signal's entries, and for `product`.
+    by_atom: ndarray
+    misfit: ndarray
+    fit: ndarray
+    indices: ndarray
+
+
+@allocating
+def _new_block(slots: int, m: int, n: int, values: ndarray) -> Block:
+    return Block(
+        b=workspace(slots, m, values),
+        rotated_b=workspace(slots, len(values), values),
+        x=workspace(slots, n, values),
+        dual=workspace(slots, n, values),
+        x_ahead=workspace(slots, n, values),
+        dual_ahead=workspace(slots, n, values),
+        signals=np.empty(slots, SIGNAL),
+        by_atom=workspace(slots, n, values),
+        misfit=workspace(slots, len(values), values),
+        fit=workspace(slots, m, values),
+        indices=index_space(slots, max(m, n)),
+    )
+
+
+@in_place
+def _begin(block: Block, count: int, factors: Factors) -> None:
+    for rows in (block.x, block.dual, block.x_ahead, block.dual_ahead):
+        rows[:count] = 0
+    product(block.b, 0, count, factors.left, block.rotated_b, block.indices)
+
+
+@in_place
+def _shrink(block: Block, slot: int, signal: Any, penalty: Penalty) -> None:
+    """The layer after its linear solve, whose correction is in `by_atom`."""
+    real = block.x.dtype.type
+    rho = real(signal.rho)
+    relaxation = real(signal.relaxation)
+    shift = real((1 - signal.relaxation) / signal.rho)
+    momentum = real(signal.momentum)
+    dual_momentum = real(signal.dual_momentum)
+    level = real(signal.threshold / signal.rho)
+    wall = real(np.inf if penalty.nonnegative else 0)
+    x, dual, x_ahead, dual_ahead = block.x[slot], block.dual[slot], block.x_ahead[slot], block.dual_ahead[slot]
+    correction = block.by_atom[slot]
+    nonzeros = size = move = dual_move = surprise = real(0)
+    for i in range(len(penalty.weights)):
+        v = x_ahead[i] + relaxation * correction[i] + shift * dual_ahead[i]
+        new = soft(v, level * penalty.weights[i], wall)
+        new_dual = rho * (v - new)
+        change = new - x[i]
+        dual_change = new_dual - dual[i]
+        nonzeros += real(new != 0)
+        size += new * new
+        move += change * change
+        dual_move += dual_change * dual_change
+        surprise += (new - x_ahead[i]) * (new - x_ahead[i])
+        x[i] = new
+        dual[i] = new_dual
+        x_ahead[i] = new + momentum * change
+        dual_ahead[i] = new_dual + dual_momentum * dual_change
+    signal.nonzeros = nonzeros
+    signal.size = size
+    signal.move = move
+    signal.dual_move = dual_move
+    signal.surprise = surprise
+
+
+@in_place
+def _layer(block: Block, count: int, factors: Factors, penalty: Penalty) -> None:
+    real = block.x.dtype.type
+    values = factors.values
+    for slot in range(count):
+        inverse_rho = real(1 / block.signals[slot].rho)
+        for i in range(len(penalty.weights)):
+            block.by_atom[slot, i] = block.x_ahead[slot, i] - inverse_rho * block.dual_ahead[slot, i]
+    product(block.by_atom, 0, count, factors.to_spectrum, block.misfit, block.indices)
+    for slot in range(count):
+        rho = real(block.signals[slot].rho)
+        for i in range(len(values)):
+            gain = values[i] / (values[i] * values[i] + rho)
+            block.misfit[slot, i] = gain * (block.rotated_b[slot, i] - values[i] * block.misfit[slot, i])
+    product(block.misfit, 0, count, factors.from_spectrum, block.by_atom, block.indices)
+    for slot in range(count):
+        _shrink(block, slot, block.signals[slot], penalty)
 
 
 @compiled
 def run_admm(
-    b: ndarray, codes: ndarray, left: ndarray, right: ndarray, right_transposed: ndarray, values: ndarray,
-    schedule: ndarray, lam: float, log_typical: float, weights: ndarray, atoms: ndarray, guard_lam: float,
-) -> None:  # fmt: skip
-    """A = left·diag(values)·rightᵀ. A row of `schedule` has a layer's scalars, in the order of LADMM.learned."""
-    (total, m), n, rank, one = b.shape, codes.shape[1], len(values), weights.dtype.type(1)
-    slots = min(block_size(n), total)
-    signals, indices = workspace(slots, m, weights), index_space(slots, max(m, n))
-    rotated, misfit = workspace(slots, rank, weights), workspace(slots, rank, weights)
-    scratch = workspace(slots, m, weights)
-    strengths, penalties = np.zeros(slots), np.zeros(slots, weights.dtype)
-    state = workspace(6 * slots, n, weights).reshape(6, slots, -1)
-    x, x_ahead, dual, dual_ahead, centre, correction = state[0], state[1], state[2], state[3], state[4], state[5]
-    for first in range(0, total, slots):
-        count = min(slots, total - first)
-        state[:] = 0
+    b: ndarray, codes: ndarray, penalty: Penalty, factors: Factors, schedule: ndarray, log_typical: float
+) -> None:
+    """`ladmm`, from a LAYER for each layer."""
+    slots = min(block_size(codes.shape[1]), len(b))
+    block = _new_block(slots, b.shape[1], codes.shape[1], factors.values)
+    strengths = np.zeros(slots)
+    for first in range(0, len(b), slots):
+        count = min(slots, len(b) - first)
         for slot in range(count):
-            copy_row(b, first + slot, signals, slot)
-            strengths[slot] = np.log1p(np.sqrt(np.sum(np.square(signals[slot]))) / lam) - log_typical
-        product(signals, 0, count, left, rotated, indices)
-        for usual, exponent, relaxation, momentum, dual_momentum, level in schedule:
+            copy_row(b, first + slot, block.b, slot)
+            strengths[slot] = np.log1p(np.sqrt(np.sum(np.square(block.b[slot]))) / penalty.lam) - log_typical
+        _begin(block, count, factors)
+        for layer in schedule:
             for slot in range(count):
-                penalties[slot] = usual * np.exp(exponent * strengths[slot])
-                inverse = one / penalties[slot]
-                for i in range(n):
-                    centre[slot, i] = x_ahead[slot, i] - inverse * dual_ahead[slot, i]
-            product(centre, 0, count, right, misfit, indices)
-            for slot in range(count):
-                penalty = penalties[slot]
-                for i in range(rank):
-                    gain = values[i] / (values[i] * values[i] + penalty)
-                    misfit[slot, i] = gain * (rotated[slot, i] - values[i] * misfit[slot, i])
-            product(misfit, 0, count, right_transposed, correction, indices)
-            for slot in range(count):
-                penalty, inverse = penalties[slot], one / penalties[slot]
-                for i in range(n):
-                    v = x_ahead[slot, i] + relaxation * correction[slot, i]
-                    v += (one - relaxation) * inverse * dual_ahead[slot, i]
-                    new = soft(v, level * inverse * weights[i])
-                    new_dual = penalty * (v - new)
-                    x_ahead[slot, i], x[slot, i] = new + momentum * (new - x[slot, i]), new
-                    dual_ahead[slot, i] = new_dual + dual_momentum * (new_dual - dual[slot, i])
-                    dual[slot, i] = new_dual
-        drop_worse_than_zero(x, count, signals, atoms, guard_lam, weights, scratch, indices)
+                signal = block.signals[slot]
+                signal.rho = layer.rho * np.exp(layer.exponent * strengths[slot])
+                signal.relaxation = layer.relaxation
+                signal.momentum = layer.momentum
+                signal.dual_momentum = layer.dual_momentum
+                signal.threshold = layer.threshold
+            _layer(block, count, factors, penalty)
+        drop_worse_than_zero(block.x, count, block.b, penalty, None, block.fit, block.indices)
         for slot in range(count):
-            copy_row(x, slot, codes, first + slot)
+            copy_row(block.x, slot, codes, first + slot)
+
+
+@in_place
+def _largest_correlations(block: Block, count: int, factors: Factors, penalty: Penalty, out: ndarray) -> None:
+    """The least λ at which each solution is zero."""
+    for slot in range(count):
+        for i in range(len(factors.values)):
+            block.misfit[slot, i] = factors.values[i] * block.rotated_b[slot, i]
+    product(block.misfit, 0, count, factors.from_spectrum, block.by_atom, block.indices)
+    for slot in range(count):
+        largest = block.x.dtype.type(0)
+        for i in range(len(penalty.weights)):
+            correlation = block.by_atom[slot, i] / penalty.weights[i]
+            largest = larger(largest, correlation if penalty.nonnegative else abs(correlation))
+        out[slot] = largest
+
+
+@in_place
+def _describe_progress(signal: Any, lam: float, rank: int, features: ndarray) -> None:
+    size = signal.size + FLOOR
+    floor = RESOLUTION * size
+    move = signal.move + floor
+    features[0] = np.log1p(4 * signal.nonzeros / rank)
+    features[1] = min(log_ratio(move, size), 1)
+    features[2] = clip(3 * log_ratio(signal.dual_move / signal.rho**2 + floor, move), 3)
+    features[3] = clip(5 * log_ratio(signal.surprise + floor, move), 3)
+    features[4] = np.log1p(np.sqrt(size / (signal.nonzeros + 1)) / lam) / 3
+
+
+@compiled
+def run_controlled_admm(
+    b: ndarray, codes: ndarray, penalty: Penalty, factors: Factors, weights: Weights, constants: ndarray
+) -> None:
+    """`any_lasso`. `constants` are the dictionary's features."""
+    slots = min(block_size(codes.shape[1]), len(b))
+    block = _new_block(slots, b.shape[1], codes.shape[1], factors.values)
+    layers = len(weights.base)
+    spread = np.expm1(constants[0])
+    peaks = np.zeros(slots)
+    strengths = np.zeros(slots)
+    hidden = np.zeros((slots, HIDDEN), constants.dtype)
+    drive = np.zeros(HIDDEN, constants.dtype)
+    outputs = np.zeros(weights.base.shape[1], constants.dtype)
+    features = np.zeros(len(weights.inputs), constants.dtype)
+    for i in range(len(constants)):
+        features[i] = constants[i]
+    progress = features[len(constants) + 1 :]
+    for first in range(0, len(b), slots):
+        count = min(slots, len(b) - first)
+        for slot in range(count):
+            peaks[slot] = load_normalised(b[first + slot], block.b[slot])
+        _begin(block, count, factors)
+        _largest_correlations(block, count, factors, penalty, strengths)
+        for slot in range(count):
+            strengths[slot] = np.log1p(strengths[slot] * peaks[slot] / penalty.lam)
+        hidden[:] = progress[:] = 0
+        for k in range(layers):
+            share = k / max(layers - 1, 1)
+            for slot in range(count):
+                signal = block.signals[slot]
+                lam = penalty.lam / peaks[slot]
+                features[len(constants)] = strengths[slot] / 2 - 2
+                if k:
+                    _describe_progress(signal, lam, len(factors.values), progress)
+                control(weights, k, features, hidden[slot], drive, outputs)
+                signal.rho = np.exp(outputs[0] + (1 - share) * (1 - strengths[slot]) - share * (1 + spread))
+                signal.relaxation = outputs[1]
+                signal.momentum = outputs[2]
+                signal.dual_momentum = outputs[3]
+                signal.threshold = lam * np.exp(outputs[4])
+            _layer(block, count, factors, penalty)
+        drop_worse_than_zero(block.x, count, block.b, penalty, peaks, block.fit, block.indices)
+        for slot in range(count):
+            for i in range(codes.shape[1]):
+                codes[first + slot, i] = block.x[slot, i] * peaks[slot]

@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from unfold.kernels.compiling import allocating, in_place
 from unfold.kernels.products import workspace
 from unfold.kernels.vectors import (
     NARROW_BYTES,
-    compiled,
-    in_place,
     lane_sum,
     lanes_of,
     load,
-    magnitude,
     maximum,
     minimum,
     soft,
@@ -22,7 +20,7 @@ from unfold.kernels.vectors import (
 )
 
 
-@compiled
+@allocating
 def weight_row(weights: ndarray) -> ndarray:
     """The weights for `load_weights`. Equal ones shrink to one vector, which spares the L1 cache."""
     if weights.min() == weights.max():
@@ -39,29 +37,29 @@ def load_weights(row: ndarray, i: int) -> Any:
 
 @in_place
 def curvature(
-    x: ndarray, before: ndarray, target: ndarray, fitted: ndarray, g_before: ndarray, resolution: float
+    x: ndarray, before: ndarray, correlations: ndarray, fitted: ndarray, g_before: ndarray, resolution: float
 ) -> tuple[float, float]:
-    """‖A(x − x₋)‖², from the change of g = target − fitted, and ‖x − x₋‖² + resolution·‖x‖²."""
+    """‖A(x − x₋)‖², from the change of g = correlations − fitted, and ‖x − x₋‖² + resolution·‖x‖²."""
     bend = move = size = zero_vector(x, NARROW_BYTES)
     for i in range(0, len(x), lanes_of(x, NARROW_BYTES)):
         now = load(x, i)
         change = now - load(before, i)
-        bend = bend + change * (load(g_before, i) - (load(target, i) - load(fitted, i)))
+        bend = bend + change * (load(g_before, i) - (load(correlations, i) - load(fitted, i)))
         move, size = move + change * change, size + now * now
     return lane_sum(bend), lane_sum(move + resolution * size)
 
 
 @in_place
 def direction(
-    target: ndarray, fitted: ndarray, memory: ndarray, factor: float, onsager: bool, inverse_weights: ndarray
+    correlations: ndarray, fitted: ndarray, memory: ndarray, factor: float, onsager: bool, inverse_weights: ndarray
 ) -> float:
-    """With g = target − fitted, z is g + factor·z₋ for `onsager`, and g + factor·(g − g₋) otherwise.
+    """With g = correlations − fitted, z is g + factor·z₋ for `onsager`, and g + factor·(g − g₋) otherwise.
 
     z replaces `fitted`, and `memory` goes from z₋ to z, or from g₋ to g. Returns ‖z / weights‖².
     """
-    energy = zero_vector(target, NARROW_BYTES)
-    for i in range(0, len(target), lanes_of(target, NARROW_BYTES)):
-        g, last = load(target, i) - load(fitted, i), load(memory, i)
+    energy = zero_vector(correlations, NARROW_BYTES)
+    for i in range(0, len(correlations), lanes_of(correlations, NARROW_BYTES)):
+        g, last = load(correlations, i) - load(fitted, i), load(memory, i)
         z = g + factor * (last if onsager else g - last)
         store(z, fitted, i)
         store(z if onsager else g, memory, i)
@@ -72,14 +70,16 @@ def direction(
 
 @in_place
 def shrunk_step(
-    x: ndarray, out: ndarray, z: ndarray, momentum: float, step: float, threshold: float, slope: float, weights: ndarray
-) -> float:
+    x: ndarray, out: ndarray, z: ndarray, momentum: float, step: float, threshold: float, slope: float,
+    weights: ndarray, nonnegative: bool,
+) -> float:  # fmt: skip
     """`out` goes from x₋ to x₊, by the soft threshold at slope 1. A firm one also returns the sum of its slopes."""
+    mirror = 0.0 if nonnegative else -1.0
     alive = whole = zero_vector(x, NARROW_BYTES)
     for i in range(0, len(x), lanes_of(x, NARROW_BYTES)):
         now = load(x, i)
         v = now + momentum * (now - load(out, i)) + step * load(z, i)
-        size = magnitude(v)
+        size = maximum(v, mirror * v)
         ramp = slope * maximum(size - threshold * load_weights(weights, i), 0)
         store(maximum(minimum(v, ramp), 0 - ramp), out, i)
         if slope > 1:
@@ -112,4 +112,4 @@ def select_support(v: ndarray, threshold: float, kept: int, weights: ndarray, le
             high = middle
     for i in range(len(weights)):
         value, cut = v[i], threshold * weights[i]
-        v[i] = value if abs(value) > low and abs(value) > cut else soft(value, cut)
+        v[i] = value if abs(value) > low and abs(value) > cut else soft(value, cut, real(0))

@@ -4,13 +4,12 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy import ndarray
 
+from unfold.kernels.compiling import allocating, compiled, in_place
 from unfold.kernels.vectors import (
     NARROW_BYTES,
     WIDE_BYTES,
     add_scaled,
-    compiled,
     count_bits,
-    in_place,
     lanes_of,
     lowest_bit,
     nonzero_bits,
@@ -52,13 +51,21 @@ def padded(length: int, like: ndarray) -> int:
     return (length + lanes - 1) // lanes * lanes
 
 
-@compiled
+@allocating
+def aligned(size: int, like: ndarray) -> ndarray:
+    """Uninitialised memory that starts on a cache line."""
+    memory = np.empty(size + 64, like.dtype)
+    skip = (64 - np.int64(memory.ctypes.data) % 64) // like.itemsize
+    return memory[skip : skip + size]
+
+
+@allocating
 def workspace(rows: int, length: int, like: ndarray) -> ndarray:
     """Zeroed rows that are padded to whole panels, and start on a cache line."""
     width = padded(length, like)
-    memory = np.zeros(rows * width + 64, like.dtype)
-    skip = (64 - np.int64(memory.ctypes.data) % 64) // like.itemsize
-    return memory[skip : skip + rows * width].reshape(rows, width)
+    memory = aligned(rows * width, like)
+    memory[:] = 0
+    return memory.reshape(rows, width)
 
 
 def pack(matrix: ndarray, dtype: np.dtype | None = None) -> ndarray:
@@ -83,7 +90,7 @@ def copy_row(source: ndarray, row: int, target: ndarray, place: int) -> None:
         target[place, i] = source[row, i]
 
 
-@compiled
+@allocating
 def index_space(rows: int, length: int) -> ndarray:
     """Room for `product` to list each signal's nonzeros. Entry 0 of a row is its count."""
     return np.empty((rows, 1 + length + RUN), np.uint32)

@@ -5,82 +5,104 @@ pool would fight them for the cores, so the work goes to those same threads wher
 """
 
 import ctypes
-import os
 import sys
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from itertools import islice
 from typing import Any
 
 import numba
 from numpy import ndarray
 
-from unfold.kernels.cores import Placement
+from unfold.kernels.compiling import announced
 from unfold.kernels.products import block_size
 
+#: The most signals in one slice, which bounds the wait for Ctrl-C.
+LARGEST_SLICE = 256
+
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_FIRST_PROCESS = os.getpid()
+#: The kernels, with their signals' type, that have been loaded or compiled.
+_ready: set[tuple[Any, Any]] = set()
 
 
 @cache
 def _openmp() -> Any:
-    """The entry point that GCC compiles `#pragma omp parallel` to, in the runtime that PyTorch is linked with."""
+    """The OpenMP runtime that PyTorch is linked with, if it has GCC's entry points."""
     try:
-        parallel = ctypes.CDLL(sys.modules["torch._C"].__file__).GOMP_parallel
+        runtime = ctypes.CDLL(sys.modules["torch._C"].__file__)
+        runtime.GOMP_parallel_start.argtypes = [_Body, ctypes.c_void_p, ctypes.c_uint]
+        runtime.GOMP_parallel_start.restype = None
+        runtime.GOMP_parallel_end.restype = None
     except (KeyError, OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = [_Body, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return parallel
+    return runtime
 
 
-def _in_each_thread(work: Callable[[Any], None], threads: int) -> None:
-    if threads <= 1:
-        work(None)
-    elif _openmp() is not None and os.getpid() == _FIRST_PROCESS:  # OpenMP's threads do not survive a fork
-        _openmp()(_Body(work), None, threads, 0)
-    else:
+def _with_helpers(own_work: Callable[[], None], helpers_work: Callable[[Any], None], threads: int) -> None:
+    """Only helpers enter Python through C. A signal's exception, which the caller alone gets, would be lost there."""
+    if _openmp() is None:
         with ThreadPoolExecutor(threads - 1) as pool:
-            pool.map(work, range(threads - 1))
-            work(None)
+            pool.map(helpers_work, range(threads - 1))
+            own_work()
+        return
+    start = _openmp().GOMP_parallel_start
+    wait = _openmp().GOMP_parallel_end
+    body = _Body(helpers_work)
+    try:  # Python looks for signals only after a call, so neither of the pair runs without the other
+        start(body, None, threads)
+        own_work()
+    finally:
+        wait()
+
+
+def _slices(first: int, count: int, block: int, threads: int) -> deque[slice]:
+    """Ever smaller slices, so that the threads end together."""
+    slices: deque[slice] = deque()
+    fair_share = -(-count // threads)
+    while first < count:
+        blocks = max(1, (count - first) // (2 * threads * block))
+        size = min(LARGEST_SLICE, blocks * block, fair_share)
+        slices.append(slice(first, first + size))
+        first += size
+    return slices
 
 
 def in_slices(kernel: Callable[..., None], batches: Sequence[ndarray], shared: Sequence[Any], threads: int) -> None:
     """Call kernel(*rows of each batch, *shared) until all rows are done."""
     count = len(batches[0])
-    if count == 1:
+    first = 0
+    if count and hasattr(kernel, "signatures") and (kernel, batches[0].dtype) not in _ready:
+        with announced():  # in the caller's thread, where Ctrl-C can stop the compiler
+            kernel(*(batch[:1] for batch in batches), *shared)
+        _ready.add((kernel, batches[0].dtype))
+        first = 1
+    elif count == 1:
         return kernel(*batches, *shared)
     threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-    slices: deque[slice] = deque()
+    width = max(batch.shape[-1] if batch.ndim > 1 else 1 for batch in batches)
+    slices = _slices(first, count, block_size(width), threads)
     errors: list[BaseException] = []
-    start, block = 0, block_size(max(batch.shape[-1] if batch.ndim > 1 else 1 for batch in batches))
-    while start < count:  # ever smaller slices, so that the threads end together
-        size = min(256, max(1, (count - start) // (2 * threads * block)) * block, -(-count // threads))
-        slices.append(slice(start, start + size))
-        start += size
 
-    def take() -> slice | None:
+    def work() -> None:
         try:
-            return slices.popleft()
-        except IndexError:
-            return None
+            while True:
+                try:
+                    rows = slices.popleft()
+                except IndexError:
+                    return
+                kernel(*(batch[rows] for batch in batches), *shared)
+        finally:
+            slices.clear()  # after an error, the other threads stop too
 
-    def run(most: int | None) -> None:
-        for rows in islice(iter(take, None), most):
-            kernel(*(batch[rows] for batch in batches), *shared)
-
-    def work(_: Any) -> None:
+    def help_out(_: Any) -> None:
         try:
-            if threads > 1:
-                with placement.apart():  # only at first, so that a busy machine can still move them
-                    run(1)
-            run(None)
-        except BaseException as error:  # it cannot pass through C, so it is raised again below
+            work()
+        except BaseException as error:  # it cannot pass through C, so the caller raises it
             errors.append(error)
-            slices.clear()
 
-    threads, placement = min(threads, len(slices)), Placement()
-    _in_each_thread(work, threads)
+    if min(threads, len(slices)) <= 1:
+        return work()
+    _with_helpers(work, help_out, min(threads, len(slices)))
     if errors:
         raise errors[0]

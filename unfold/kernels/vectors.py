@@ -9,29 +9,19 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
+from unfold.kernels.compiling import HAS_AVX512, in_place
+
 #: An intrinsic's first parameter is Numba's, and callers leave it out, which its own annotations do not know.
 intrinsic: Any = numba.extending.intrinsic
-#: Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"reassoc", "contract", "nsz"},
-}
-compiled = numba.njit(**_OPTIONS)
-#: For functions that make no arrays. They do without reference counts, whose atomic updates take a tenth of a layer.
-in_place = numba.njit(**_OPTIONS, _nrt=False, no_cfunc_wrapper=True, forceinline=True)  # type: ignore[call-overload]
-
-_AVX512 = "+avx512f" in (numba.config.CPU_FEATURES or binding.get_host_cpu_features().flatten())  # type: ignore[attr-defined]
 #: Eight registers: enough independent sums to hide the latency of a multiply-add.
-WIDE_BYTES = 512 if _AVX512 else 256
+WIDE_BYTES = 512 if HAS_AVX512 else 256
 #: Four of these, and the loaded row, fit in the register file.
-NARROW_BYTES = 256 if _AVX512 else 64
+NARROW_BYTES = 256 if HAS_AVX512 else 64
 
 
 class Vector(types.Type):
@@ -127,28 +117,51 @@ def magnitude(typing: Any, vector: Any) -> Any:
     return vector(vector), lambda context, builder, signature, arguments: _call(builder, "fabs", *arguments)
 
 
+def _fold(builder: Any, value: Any, combine: Callable[[Any, Any], Any]) -> Any:
+    """Combine a vector's halves until one lane is left."""
+    count = value.type.count
+    while count := count // 2:
+        halves = (ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(i, i + count))) for i in (0, count))
+        value = combine(*(builder.shuffle_vector(value, value, half) for half in halves))
+    return builder.extract_element(value, ir.IntType(32)(0))
+
+
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, count = arguments[0], vector.lanes
-        while count := count // 2:
-            halves = (ir.Constant(ir.VectorType(ir.IntType(32), count), list(range(i, i + count))) for i in (0, count))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in halves))
-        return builder.extract_element(value, ir.IntType(32)(0))
-
-    return vector.dtype(vector), generate
+    return vector.dtype(vector), lambda context, builder, _, given: _fold(builder, given[0], builder.fadd)
 
 
 @intrinsic
-def load(typing: Any, array: Any, offset: Any) -> Any:
-    """NARROW_BYTES of the array, from array.flat[offset] on."""
-    vector = Vector(array.dtype, NARROW_BYTES)
+def lane_argmax(typing: Any, vector: Any) -> Any:
+    """The first lane that holds the largest value."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        values, start = arguments
-        return builder.load(_address(context, builder, array, values, start, context.get_value_type(vector)), align=1)
+        (value,) = arguments
+        largest = _fold(builder, value, lambda a, b: _above(builder, a, b, a, b))
+        matches = builder.fcmp_unordered("==", value, _spread(builder, largest, value.type))
+        bits = builder.zext(builder.bitcast(matches, ir.IntType(vector.lanes)), ir.IntType(64))
+        return builder.cttz(bits, ir.IntType(1)(0))
 
-    return vector(array, types.intp), generate
+    return types.int64(vector), generate
+
+
+def loader(size_for: Callable[[Any], int]) -> Any:
+    """A function (array, offset) that loads size_for(dtype) bytes, from array.flat[offset] on."""
+
+    def load(typing: Any, array: Any, offset: Any) -> Any:
+        vector = Vector(array.dtype, size_for(array.dtype))
+
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            values, start = arguments
+            address = _address(context, builder, array, values, start, context.get_value_type(vector))
+            return builder.load(address, align=1)
+
+        return vector(array, types.intp), generate
+
+    return intrinsic(load)
+
+
+load = loader(lambda dtype: NARROW_BYTES)
 
 
 @intrinsic
@@ -219,7 +232,8 @@ def larger(typing: Any, first: Any, second: Any) -> Any:
 
 
 @in_place
-def soft(v: float, threshold: float) -> float:
-    """The soft threshold, without a branch."""
-    above = v if v > -threshold else -threshold
+def soft(v: float, threshold: float, wall: float) -> float:
+    """The soft threshold, without a branch. A `wall` of infinity, in place of 0, forbids negative results."""
+    floor = -threshold - wall
+    above = v if v > floor else floor
     return v - (above if above < threshold else threshold)

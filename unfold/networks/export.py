@@ -14,7 +14,7 @@ from unfold.storage import write_bytes
 
 def export_onnx(network: Network, path: str | Path) -> None:
     """Write `forward` in single precision, from input `b` to output `x`, with a free batch size."""
-    problem = network.problem
+    problem = network.binding.problem
     if not isinstance(problem.operator, Dense) or problem.operator.is_complex or network.provenance.get("complex"):
         raise InputError(
             f"ONNX export is for real data and a dense dictionary, not {problem}: use unfold.load instead."
@@ -39,4 +39,7 @@ def export_onnx(network: Network, path: str | Path) -> None:
             verbose=False,
         )
     assert program is not None
-    write_bytes(path, program.model_proto.SerializeToString())
+    model = program.model_proto
+    for node in (*model.graph.node, *(node for function in model.functions for node in function.node)):
+        del node.metadata_props[:]  # they hold stack traces, with this machine's paths
+    write_bytes(path, model.SerializeToString())

@@ -3,32 +3,31 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.networks.fusing import as_array, threaded
-from unfold.networks.network import Kernel
-from unfold.networks.starts import SVDNetwork
-from unfold.problems import Problem
+from unfold.networks.admm import ADMMScalars, ADMMState, admm_layer
+from unfold.networks.fusing import packed_svd, threaded
+from unfold.networks.network import Kernel, Network
+from unfold.problems.problem import Problem, dictionary
 from unfold.tensors import energy, norm
 
 
-class LADMM(SVDNetwork, name="ladmm"):
-    """Over-relaxed ADMM with momentum on the code x and the dual u. Its linear solve goes through one SVD of A.
+class LADMM(Network, name="ladmm"):
+    """`admm_layer`, with learned scalars for each layer, and a threshold of τₖλ.
 
-        w = (AᵀA + ρI)⁻¹(Aᵀb + ρx − u)
-        v = αₖw + (1 − αₖ)x + u/ρ
-        x₊ = η(v; τₖλ/ρ),  u₊ = ρ(v − x₊),  and each goes on by a learned multiple of its change
-
-    A stronger signal has in effect a smaller λ, and wants a smaller penalty. So ρ = ρₖ·s^eₖ, where s is 1 + ‖b‖/λ
-    over its typical value.
+    A stronger signal has in effect a smaller λ, and wants a smaller ρ. So ρ = ρₖ·s^eₖ, where s is 1 + ‖b‖/λ over its
+    typical value.
     """
 
     def build(self) -> None:
-        self.build_svd()
-        self.log_penalty, self.exponent = self.per_layer(math.log(0.3)), self.per_layer(0)
-        self.relaxation, self.log_threshold = self.per_layer(1.5), self.per_layer(0)
-        self.momentum, self.dual_momentum = self.per_layer(0), self.per_layer(0)
+        self.log_penalty = self.per_layer(math.log(0.3))  # log ρₖ, under the name that model files have for it
+        self.exponent = self.per_layer(0)
+        self.relaxation = self.per_layer(1.5)
+        self.log_threshold = self.per_layer(0)
+        self.momentum = self.per_layer(0)
+        self.dual_momentum = self.per_layer(0)
         self.log_typical = torch.nn.Parameter(torch.zeros(1))
 
     def log_strength(self, b: Tensor) -> Tensor:
@@ -43,34 +42,34 @@ class LADMM(SVDNetwork, name="ladmm"):
     def constrain(self) -> None:
         self.exponent.clamp_(-1, 1)  # a wilder one could look good in the training data's narrow range of strengths
 
+    def schedule(self) -> ADMMScalars:
+        """All layers' scalars, for a signal of the typical strength."""
+        return ADMMScalars(
+            rho=self.log_penalty.exp(),
+            relaxation=self.relaxation,
+            momentum=self.momentum,
+            dual_momentum=self.dual_momentum,
+            threshold=self.unit_problem.lam * self.log_threshold.exp(),
+        )
+
     def learned(self) -> dict[str, Tensor]:
-        return {
-            "penalty": self.log_penalty.exp(),
-            "exponent": self.exponent,
-            "relaxation": self.relaxation,
-            "momentum": self.momentum,
-            "dual_momentum": self.dual_momentum,
-            "threshold": self.unit_problem.lam * self.log_threshold.exp(),
-        }
+        scalars = self.schedule()._asdict()
+        return {"penalty": scalars.pop("rho"), "exponent": self.exponent, **scalars}  # as reports name them
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x = x_ahead = dual = dual_ahead = problem.zeros(b)
-        rotated, strength = b @ self.left, self.log_strength(b) - self.log_typical
-        for usual, exponent, relaxation, momentum, dual_momentum, level in zip(*self.learned().values(), strict=True):
-            penalty = usual * (exponent * strength).exp()
-            shift, gains = dual_ahead * penalty.reciprocal(), self.values / (self.values**2 + penalty)
-            misfit = rotated - ((x_ahead - shift) @ self.right.T) * self.values
-            v = x_ahead + (misfit * (relaxation * gains)) @ self.right + (1 - relaxation) * shift
-            x_before, x = x, problem.penalty.prox(v, level / penalty)
-            dual_before, dual = dual, penalty * (v - x)
-            x_ahead, dual_ahead = torch.lerp(x, x_before, -momentum), torch.lerp(dual, dual_before, -dual_momentum)
-            yield x
+        rotated_b = b @ dictionary(problem).svd().left
+        strength = self.log_strength(b) - self.log_typical
+        state = ADMMState.at(problem.zeros(b))
+        layers = map(ADMMScalars._make, zip(*self.schedule(), strict=True))
+        for layer, exponent in zip(layers, self.exponent, strict=True):
+            rho = layer.rho * (exponent * strength).exp()
+            state = admm_layer(problem, rotated_b, state, layer._replace(rho=rho))
+            yield state.x
 
     def kernel(self) -> Kernel:
-        from unfold.kernels.admm import run_admm
-        from unfold.kernels.products import pack
+        from unfold.kernels.admm import LAYER, run_admm
 
-        factors = [pack(as_array(self, factor)) for factor in (self.left, self.right.T, self.right)]
-        schedule = as_array(self, torch.stack(list(self.learned().values()), 1))
-        strength = self.unit_problem.lam, self.log_typical.item()
-        return threaded(self, run_admm, *factors, as_array(self, self.values), schedule, *strength)
+        schedule = np.zeros(self.layers, LAYER)
+        for name, values in {**self.schedule()._asdict(), "exponent": self.exponent}.items():
+            schedule[name] = values.detach().numpy()
+        return threaded(self, run_admm, packed_svd(self), schedule, self.log_typical.item())

@@ -33,9 +33,11 @@ class LAMP(Network, name="lamp"):
         return {"gain": self.log_gain.exp(), "threshold": self.log_threshold.exp()}
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x, carried, weights = problem.zeros(b), torch.zeros_like(b), self.weights[0]
-        for gain, threshold in zip(*self.learned().values(), strict=True):
-            v = b - problem.operator(x) + carried
-            x = gain * problem.penalty.prox(x + v @ weights, threshold * rms(v))
-            carried = (gain * (x != 0).sum(1, keepdim=True) / b.shape[1]).clamp(max=MOST_ONSAGER) * v
+        x = problem.zeros(b)
+        onsager_term = torch.zeros_like(b)
+        for gain, threshold in zip(self.log_gain.exp(), self.log_threshold.exp(), strict=True):
+            v = b - problem.operator(x) + onsager_term
+            x = gain * problem.penalty.prox(x + v @ self.weights[0], threshold * rms(v))
+            nonzeros = (x != 0).sum(1, keepdim=True)
+            onsager_term = (gain * nonzeros / b.shape[1]).clamp(max=MOST_ONSAGER) * v
             yield x

@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.networks.fusing import MOST_ONSAGER, layers_kernel
-from unfold.networks.network import Kernel
-from unfold.networks.shrinkage import firm_threshold
-from unfold.networks.starts import SVDNetwork
-from unfold.problems import Problem
-from unfold.problems.problem import l1_weights
-from unfold.tensors import energy, rms
+from unfold.networks.network import Kernel, Network
+from unfold.networks.shrinkage import firm_threshold, threshold_by_noise
+from unfold.problems.problem import Problem, dictionary
+from unfold.tensors import energy
 
 
-class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
+class Scalars(NamedTuple):
+    onsager: Tensor
+    momentum: Tensor
+    step: Tensor
+    threshold: Tensor
+    knee: Tensor
+
+
+class AdaptiveLFISTA(Network, name="lfista_adaptive"):
     """FISTA's skip connection, with AMP's Onsager term and threshold, and OAMP's and VAMP's linear estimate.
 
         z = c·Aᵀ(AAᵀ + ρI)⁻¹(b − Ax) + oₖ·d·z₋      c makes the mean diagonal of that map times A equal to 1
@@ -31,7 +38,6 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
     solves_lasso = False
 
     def build(self) -> None:
-        self.build_svd()
         self.stages = [int(2 * k >= self.layers) for k in range(self.layers)]
         self.noiseless = False
         self.log_ridge = torch.nn.Parameter(torch.full((2,), -4.0))
@@ -39,46 +45,53 @@ class AdaptiveLFISTA(SVDNetwork, name="lfista_adaptive"):
         self.log_threshold, self.log_ramp = self.per_layer(math.log(1.8)), self.per_layer(math.log(1.6))
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
-        noise = (
-            1.0 if codes is None else (energy(b - self.unit_problem.operator.like(b)(codes)).sum() / b.square().sum())
-        )
-        first = math.log(float(noise) + 0.1 * self.values[-1].item() ** 2)
-        self.noiseless = bool(noise <= 1e-9)
+        operator = dictionary(self.unit_problem).like(b)
+        noise_share = 1.0 if codes is None else (energy(b - operator(codes)).sum() / b.square().sum()).item()
+        first = math.log(noise_share + 0.1 * operator.svd().values[-1].item() ** 2)
+        self.noiseless = noise_share <= 1e-9
         self.log_ridge.copy_(torch.tensor([first, first if self.noiseless else 1.0]))
 
     def constrain(self) -> None:
         if self.noiseless:
             self.log_ridge.fill_(self.log_ridge.mean())
 
+    def schedule(self) -> Scalars:
+        return Scalars(
+            onsager=self.onsager,
+            momentum=self.momentum,
+            step=self.log_step.exp(),
+            threshold=self.log_threshold.exp(),
+            knee=1 + self.log_ramp.exp(),
+        )
+
     def learned(self) -> dict[str, Tensor]:
-        return {
-            "onsager": self.onsager,
-            "momentum": self.momentum,
-            "step": self.log_step.exp(),
-            "threshold": self.log_threshold.exp(),
-            "knee": 1 + self.log_ramp.exp(),
-            "ridge": self.log_ridge.exp()[self.stages],
-        }
+        return {**self.schedule()._asdict(), "ridge": self.log_ridge.exp()[self.stages]}
 
     def analyses(self) -> Tensor:
         """Each stage's m×n matrix c·(AAᵀ + ρI)⁻¹A."""
-        gains = self.values / (self.values**2 + self.log_ridge.exp()[:, None])
-        gains = gains * self.right.shape[1] / (gains * self.values).sum(1, keepdim=True)
-        return (self.left * gains[:, None]) @ self.right
+        left, values, right = dictionary(self.unit_problem).like(self.log_ridge).svd()
+        gains = values / (values**2 + self.log_ridge.exp()[:, None])
+        gains = gains * right.shape[1] / (gains * values).sum(1, keepdim=True)
+        return (left * gains[:, None]) @ right
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x = before = carried = problem.zeros(b)
-        analyses, weights = self.analyses().unbind(), l1_weights(problem)
-        for stage, onsager, momentum, step, level, knee, _ in zip(self.stages, *self.learned().values(), strict=True):
-            z = (b - problem.operator(x)) @ analyses[stage] + onsager * carried
-            threshold = level * rms(z / weights if weights.dim() else z) * (weights if weights.dim() else 1)
-            before, (x, slopes) = x, firm_threshold(torch.lerp(x, before, -momentum) + step * z, threshold, knee)
-            carried = (slopes / b.shape[1]).clamp(max=MOST_ONSAGER) * z
+        analyses = self.analyses().unbind()
+        x = x_before = carried = problem.zeros(b)
+        for stage, layer in zip(self.stages, map(Scalars._make, zip(*self.schedule(), strict=True)), strict=True):
+            z = (b - problem.operator(x)) @ analyses[stage] + layer.onsager * carried
+            v = x + layer.momentum * (x - x_before) + layer.step * z
+            threshold = threshold_by_noise(problem, z, layer.threshold)
+            x_before = x
+            x, slopes = firm_threshold(problem, v, threshold, layer.knee)
+            divergence = (slopes / b.shape[1]).clamp(max=MOST_ONSAGER)
+            carried = divergence * z
             yield x
 
     def kernel(self) -> Kernel:
-        scalars = self.learned()
-        shared = {name: scalars[name] for name in ("onsager", "momentum", "step", "knee")}
+        scalars = self.schedule()._asdict()
+        floor = scalars.pop("threshold")  # the kernel's name for a multiple of rms(z)
         count = len(self.log_ridge.unique())
-        analyses, stage = self.analyses().unbind()[:count], torch.tensor(self.stages) % count
-        return layers_kernel(self, analyses, stage=stage, floor=scalars["threshold"], floor_weight=1, **shared)
+        stage = torch.tensor(self.stages) % count
+        return layers_kernel(
+            self, self.analyses().unbind()[:count], stage=stage, firm=True, floor=floor, floor_weight=1, **scalars
+        )

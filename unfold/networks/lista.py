@@ -8,7 +8,9 @@ from torch import Tensor
 
 from unfold.networks import starts
 from unfold.networks.network import Network
+from unfold.networks.proximal import capped_by_curvature
 from unfold.problems.problem import Problem, dictionary
+from unfold.tensors import dot
 
 
 class LISTA(Network, name="lista"):
@@ -16,26 +18,47 @@ class LISTA(Network, name="lista"):
 
     They are learned as S = I − γM and W = γV, so that the length of a step learns faster than its direction. Unlike
     in the paper, each layer has a threshold of its own, and that is one number for all atoms.
+
+    With `layer_steps`, each layer also has its own γ, which is capped by M's curvature and scales the threshold too.
+    The network then contains `step_lista`.
     """
 
-    def build(self, tied: bool = True, init: str = "auto") -> None:
+    follows_lam = False
+
+    def build(self, tied: bool = True, init: str = "auto", layer_steps: bool = True) -> None:
         weights, self.unit_step, thresholds = starts.start(self, init)
-        matrix, count = dictionary(self.unit_problem).matrix, 1 if tied else self.layers
-        self.on_code, self.on_signal = starts.matrices(matrix.T @ weights, count), starts.matrices(weights, count)
-        self.log_step, self.log_threshold = torch.nn.Parameter(torch.zeros(count)), self.per_layer(thresholds.log())
+        matrix = dictionary(self.unit_problem).matrix
+        count = 1 if tied else self.layers
+        self.on_code = starts.matrices(matrix.T @ weights, count)
+        self.on_signal = starts.matrices(weights, count)
+        self.log_step = torch.nn.Parameter(torch.zeros(self.layers if layer_steps else count))
+        self.log_threshold = self.per_layer(thresholds.log())
+        if layer_steps:  # ISTA's step is under 1/κ, and the analytic one under 2/κ
+            self.log_reach = self.per_layer(0 if weights is matrix else math.log(2))
         self.products_per_layer = matrix.shape[1] / len(matrix) + count / self.layers
 
     def learned(self) -> dict[str, Tensor]:
         return {"step": self.unit_step * self.log_step.exp().expand(self.layers), "threshold": self.log_threshold.exp()}
 
     def constrain(self) -> None:
-        if self.target == "lasso":  # beyond twice the start, a dense iterate can explode
+        if self.goal.is_solved and not self.options["layer_steps"]:  # uncapped, a longer step can explode
             self.log_step.clamp_(max=math.log(2))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x, inputs = None, starts.by_layer(b @ self.on_signal, self.layers)
-        layers = zip(starts.by_layer(self.on_code, self.layers), inputs, *self.learned().values(), strict=True)
-        for on_code, from_signal, step, threshold in layers:
-            v = step * from_signal if x is None else x + step * (from_signal - x @ on_code)
-            x = problem.penalty.prox(v, threshold)
+        on_code = starts.by_layer(self.on_code, self.layers)
+        drives = starts.by_layer(b @ self.on_signal, self.layers)
+        steps, thresholds = self.learned().values()
+        x = x_before = inhibition = problem.zeros(b)
+        for k in range(self.layers):
+            step = steps[k]
+            threshold = thresholds[k]
+            inhibition_before = inhibition
+            inhibition = x @ on_code[k] if k else inhibition
+            if self.options["layer_steps"]:
+                move = x - x_before
+                change = inhibition - inhibition_before if self.options["tied"] else move @ on_code[k]
+                step = capped_by_curvature(step, self.log_reach[k].exp(), x, move, dot(move, change))[:, None]
+                threshold = threshold * step / self.unit_step
+            x_before = x
+            x = problem.penalty.prox(x + step * (drives[k] - inhibition), threshold)
             yield x

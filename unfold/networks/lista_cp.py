@@ -15,6 +15,7 @@ class LISTACP(Network, name="lista_cp"):
     The paper's matrix is γₖWₖ. A gain of its own lets the length of a step learn faster than its direction.
     """
 
+    follows_lam = False
     weights: Tensor
 
     def build(self, init: str = "auto") -> None:
@@ -34,8 +35,12 @@ class LISTACP(Network, name="lista_cp"):
         return problem.penalty.prox(v, threshold)
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x, scalars = problem.zeros(b), self.learned()
+        x = problem.zeros(b)
+        scalars = self.learned()
+        steps = scalars["step"]
+        thresholds = scalars["threshold"]
         for k, weights in enumerate(starts.by_layer(self.weights, self.layers)):
-            v = x + (scalars["step"][k] * (b - problem.operator(x))) @ weights
-            x = self.shrink(problem, v, scalars["threshold"][k], k)
+            residual = b - problem.operator(x)
+            v = x + (steps[k] * residual) @ weights.to(b)
+            x = self.shrink(problem, v, thresholds[k], k)
             yield x

@@ -6,7 +6,6 @@ from unfold.errors import InputError, is_number
 from unfold.networks.lista_cp import LISTACP
 from unfold.networks.shrinkage import select_support
 from unfold.problems import Problem
-from unfold.problems.problem import l1_weights
 
 #: The paper spares min(1.2k, 13)% of the entries at a density of 10%.
 PAPER_SHARE, PAPER_GROWTH, PAPER_DENSITY = 0.13, 0.012, 0.1
@@ -39,4 +38,4 @@ class LISTACPSS(LISTACP, name="lista_cpss"):
         return max(1, round(share * self.problem.code_shape[0]))
 
     def shrink(self, problem: Problem, v: Tensor, threshold: Tensor, k: int) -> Tensor:
-        return select_support(v, threshold * l1_weights(problem), self.kept(k))
+        return select_support(problem, v, threshold, self.kept(k))

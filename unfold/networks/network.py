@@ -1,35 +1,44 @@
-"""What all unfolded networks share. A network itself gives its parameters and `unroll`."""
+"""What all unfolded networks share. A network itself is its parameters and `unroll`."""
 
-import inspect
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfold.errors import InputError, check_choice, check_count, check_positive, choose, unknown
+from unfold.errors import InputError, check_count, choose
+from unfold.forks import fork_safe
+from unfold.networks.binding import Binding, rebound
+from unfold.networks.encoding import Encoder, Kernel, check_certifiable, finished
+from unfold.networks.registry import NETWORKS, checked_options
 from unfold.problems import Problem
-from unfold.solvers.api import checked_batch, present
-from unfold.solvers.fused import fits_kernels
-from unfold.solvers.precision import finish, narrow
+from unfold.problems.targets import as_target
+from unfold.settings import options_of_format_1
+from unfold.solvers.batches import checked_batch, in_users_form
 from unfold.solvers.solution import Solution
-from unfold.storage import check_fits
-from unfold.tensors import cast, is_single, per_signal
-
-#: Fills its second argument with the codes of its first.
-Kernel = Callable[[np.ndarray, np.ndarray], None]
-NETWORKS: dict[str, type["Network"]] = {}
-#: Code entries that go through PyTorch at once in `encode`, which bounds its memory.
-CHUNK_ENTRIES = 2**19
+from unfold.tensors import cast, leading_axes, per_signal
 
 
 class Network(nn.Module):
-    """A solver of `problem`, unfolded into `layers` learnable iterations.
+    """A solver unfolded into learnable layers, and the problem that it runs on.
 
     A subclass names itself (`class Mine(Network, name="mine")`), makes its parameters in `build`, whose keyword
     arguments are its options, and yields each layer's codes from `unroll`.
+
+    Args:
+        problem: A `Problem`. None leaves a network that is made for any problem unbound, until `on` gives it one.
+        layers: The number of layers.
+        target: "solution" (or "lasso") for the problem's solution, and "truth" for what generated the signals.
+        **options: Those of the subclass's `build`.
+
+    Raises:
+        InputError: The network does not suit the problem, or an option is unknown.
+
+    Example:
+        >>> net = unfold.Network.named("lfista", unfold.Lasso(np.eye(2), lam=1), layers=4)
+        >>> net.encode([3.0, 0.5]).round(3)
+        array([2., 0.])
     """
 
     name: ClassVar[str]
@@ -37,37 +46,50 @@ class Network(nn.Module):
     general: ClassVar[bool] = False
     #: Whether its layers know of λ, as they must to approach the problem's solution.
     solves_lasso: ClassVar[bool] = True
+    #: Whether its thresholds are multiples of λ, so that the same weights serve another.
+    follows_lam: bool = True
+    #: Whether `build` looks at the problem. If not, the network can be stored without one.
+    needs_problem: ClassVar[bool] = True
     #: Products with a matrix of the dictionary's size in one layer.
     products_per_layer: float = 2
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         super().__init_subclass__()
         if name is not None:
-            cls.name, NETWORKS[name] = name, cls
+            cls.name = name
+            NETWORKS[name] = cls
 
-    def __init__(self, problem: Problem, layers: int = 16, target: str = "lasso", **options: Any) -> None:
+    @fork_safe
+    def __init__(self, problem: Problem | None, layers: int = 16, target: str = "lasso", **options: Any) -> None:
         super().__init__()
-        check_choice("target", target, "lasso", "truth")
-        self.problem, self.layers, self.target = problem.original, check_count("model.layers", layers), target
-        check_fits("model.layers × the code", (self.layers, *problem.code_shape))
-        if not (self.general or problem.is_dense_lasso):
-            raise InputError(f"{self.name} needs a real Lasso on a dense dictionary, not {problem}: use model=lfista.")
-        defaults = {name: option.default for name, option in inspect.signature(self.build).parameters.items()}
-        for name, value in options.items():
-            if name not in defaults:
-                raise unknown(f"option of {self.name}", name, [*defaults, "layers"])
-            if isinstance(defaults[name], bool) and not isinstance(value, bool):
-                raise InputError(f"model.{name} is {value!r}: give true or false.")
-        self.options = {**defaults, **options}
-        #: The problem that the layers see: the user's, with unit columns.
-        self.unit_problem = problem.equilibrated(weighted=target == "lasso")
+        self.goal = as_target(target)
+        self.target = self.goal.name
+        self.layers = check_count("model.layers", layers)
+        self.options = checked_options(type(self), options)
         #: How it was trained: the data's recipe, the time taken and so on.
         self.provenance: dict[str, Any] = {}
-        lengths = self.problem.column_lengths
-        self.lengths: Tensor | None
-        self.register_buffer("lengths", None if lengths is None else lengths.float(), persistent=False)
-        self._kernel: tuple[list[bytes], Kernel | None] = ([], None)
+        self.bind(problem)
         self.build(**options)
+
+    @classmethod
+    def named(cls, name: str, problem: Problem | None = None, **settings: Any) -> Self:
+        """An untrained network.
+
+        Args:
+            name: A name that `model=` takes, such as "lfista".
+            problem: As for the constructor.
+            **settings: `layers`, `target`, and the network's options.
+
+        Returns:
+            The network, at its start.
+
+        Example:
+            >>> unfold.Network.named("lista", unfold.Lasso(np.eye(2), 1), layers=8, tied=False).layers
+            8
+        """
+        return choose("model", name, NETWORKS)(problem, **settings)
+
+    # What a subclass gives
 
     def build(self, *args: Any, **options: Any) -> None:
         """Make the parameters, from `self.unit_problem`."""
@@ -77,12 +99,25 @@ class Network(nn.Module):
         """Yield each layer's codes. `problem` is `unit_problem` in b's precision and on its device."""
         raise NotImplementedError
 
+    def check_problem(self, problem: Problem) -> None:
+        """Raise InputError for a problem that the layers cannot run on."""
+        if not (self.general or problem.is_dense_lasso):
+            raise InputError(f"{self.name} needs a real Lasso on a dense dictionary, not {problem}: use model=lfista.")
+
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         """Fit the start to signals, and their target codes on unit columns where known. Runs before training."""
 
     def learned(self) -> dict[str, Tensor]:
         """Each learned scalar by layer, for plots."""
         return {name: value for name, value in self.named_parameters() if value.shape == (self.layers,)}
+
+    def matrices(self) -> list[nn.Parameter]:
+        """The parameters that stand for the dictionary. They learn at a rate of their own, and serve no other."""
+        return [parameter for parameter in self.parameters() if parameter.dim() >= 2]
+
+    def filters(self) -> list[nn.Parameter]:
+        """The parameters that are banks of filters, which Muon trains."""
+        return []
 
     def constrain(self) -> None:
         """Bring parameters back into their range after an optimiser's step."""
@@ -92,101 +127,157 @@ class Network(nn.Module):
         return None
 
     def per_layer(self, start: float | Tensor) -> nn.Parameter:
+        """A learnable scalar for each layer."""
         return nn.Parameter(torch.zeros(self.layers) + torch.as_tensor(start).float())
+
+    # The problem
+
+    def bind(self, problem: Problem | None) -> None:
+        """For `__init__` and `on`, which also see to whatever `build` derives from the problem."""
+        if problem is None and self.needs_problem:
+            raise InputError(f"{self.name} is built for a problem: give one, such as Lasso(A, lam).")
+        self._binding = None if problem is None else Binding.of(self, problem)
+        self._encoder = Encoder()
+        #: The user's problem, or None while the network is unbound.
+        self.problem: Problem = problem and problem.original  # type: ignore[assignment]
+
+    @property
+    def binding(self) -> Binding:
+        """The problem, which there must be by now."""
+        if self._binding is None:
+            raise InputError(f"{self.name} holds no dictionary: call .on(Lasso(A, lam)), or add data.dictionary=FILE.")
+        return self._binding
+
+    @property
+    def unit_problem(self) -> Problem:
+        """The problem that the layers see: the user's, with unit columns."""
+        return self.binding.unit_problem
+
+    @property
+    def lengths(self) -> Tensor | None:
+        """The lengths that the columns were divided by, if any."""
+        lengths = self.binding.problem.column_lengths
+        return None if lengths is None else lengths.float()
+
+    @property
+    def depth(self) -> int:
+        """How many codes `unroll` yields."""
+        return self.layers
+
+    @fork_safe
+    def on(self, problem: Problem) -> Self:
+        """The same weights on another problem. They are shared, so training either network trains both.
+
+        Args:
+            problem: The problem to run on.
+
+        Returns:
+            A new network. This one keeps its own problem.
+
+        Raises:
+            InputError: The weights belong to another dictionary or λ, or the layers do not suit the problem.
+
+        Example:
+            >>> net = unfold.load("any_lasso").on(unfold.Lasso(np.eye(2), lam=1))
+            >>> net.encode([3.0, 0.5]).round(1)
+            array([2., 0.])
+        """
+        return rebound(self, problem)
+
+    # Running it
 
     def iterates(self, b: Tensor, *, guarded: bool = True) -> Iterator[Tensor]:
         """Each layer's codes for a batch, in the user's scale.
 
-        A last code whose objective, or for true codes whose loss, is above that of zero becomes zero. Training turns
-        that guard off, since it would hide the very signals that there is most to learn from.
+        A last code that is worse than zero becomes zero. Training turns that guard off, since it would hide the very
+        signals that there is most to learn from.
         """
         b = cast(b, next(self.parameters()).dtype)
         if b.is_complex() and not self.general:
             raise InputError(f"the signals are complex, but {self.name} is for real ones: use model=lfista.")
         problem = self.unit_problem.like(b)
         for layer, x in enumerate(self.unroll(problem, b), 1):
-            if guarded and layer == self.layers:
-                sound = problem.beats_zero(x.detach(), b.detach(), penalised=self.target == "lasso")
-                x = torch.where(per_signal(sound, x), x, 0)
-            yield x if self.lengths is None else x / self.lengths
+            if guarded and layer == self.depth:
+                is_sound = self.goal.passes_guard(problem, x.detach(), b.detach())
+                x = torch.where(per_signal(is_sound, x), x, 0)
+            yield self.binding.to_users_scale(x)
 
     def forward(self, b: Tensor) -> Tensor:
         """The last layer's codes, differentiably."""
         if not isinstance(b, Tensor):
             raise InputError(f"the network takes tensors, not {type(b).__name__}: call its encode() instead.")
-        single = is_single(b, self.problem.signal_shape)
-        x = deque(self.iterates(b[None] if single else b), maxlen=1)[0]
+        shape = self.binding.problem.signal_shape
+        is_batch = b.shape[1:] == shape
+        leading = () if is_batch else leading_axes(b, shape)
+        (x,) = deque(self.iterates(b if is_batch else b.reshape(-1, *shape)), maxlen=1)
         x = cast(x, b.dtype) if b.dtype.to_real() == torch.float64 else x
-        return x[0] if single else x
+        return x if is_batch else x.reshape(*leading, *x.shape[1:])
 
+    @fork_safe
     def encode(self, b: Any, tol: float | None = None) -> Any:
-        """The codes by the fastest path, as NumPy for NumPy and tensors for tensors. With `tol`, `solve(b, tol).x`."""
+        """The codes, by the fastest path.
+
+        Args:
+            b: One signal, or many along any leading axes.
+            tol: If given, each code is finished until its relative duality gap is at most this, as in `solve`.
+
+        Returns:
+            The codes, as NumPy for NumPy and tensors for tensors.
+
+        Raises:
+            InputError: The signals do not fit the problem, or are not finite.
+
+        Example:
+            >>> unfold.load("lfista").encode(np.zeros((10, 250))).shape
+            (10, 500)
+        """
         if tol is not None:
             return self.solve(b, tol).x
-        batch = checked_batch(self.problem, b)
-        return batch.restore(self._encode(batch.values))
+        batch = checked_batch(self.binding.problem, b)
+        return batch.restore(self._encoder.encode(self, batch.values))
 
+    @fork_safe
     def solve(self, b: Any, tol: float = 1e-4, max_iter: int = 1_000_000) -> Solution:
-        """The network's codes, finished by restarted FISTA until each relative duality gap is at most `tol`.
+        """The network's codes, finished by the active set or by FISTA.
 
-        `iterations` counts FISTA's alone. The codes are in double precision if single precision cannot hold `tol`.
+        Args:
+            b: One signal, or many along any leading axes.
+            tol: The relative duality gap that each signal must reach.
+            max_iter: The most iterations of FISTA for a signal.
+
+        Returns:
+            A `Solution`, whose `iterations` count the finish alone. Its codes are in double precision if single
+            precision cannot hold `tol`.
+
+        Raises:
+            InputError: The network was trained on true codes, or its problem has no gap.
+
+        Example:
+            >>> bool(unfold.load("lfista").solve(np.ones(250), tol=1e-8).gap <= 1e-8)
+            True
         """
-        self.check_certifiable(tol)
+        check_certifiable(self, tol)
         batch = checked_batch(self.problem, b)
-        start = self._encode(batch.values)
-        solution = finish(self.problem, batch.values, start, tol, check_count("max_iter", max_iter, least=0))
-        if start.dtype.to_real() == torch.float32:
-            solution = narrow(self.problem, batch.values, solution, tol)
-        solution.warn()
-        return present(self.problem, solution, batch)
+        start = self._encoder.encode(self, batch.values)
+        solution = finished(self, batch.values, start, tol, check_count("max_iter", max_iter, least=0))
+        result = in_users_form(self.problem, solution, batch)
+        result.warn()
+        return result
 
     def check_certifiable(self, tol: float) -> None:
-        check_positive("tol", tol)
-        if self.target == "truth":
-            raise InputError(
-                "this network was trained on true codes, so it solves no Lasso whose gap tol could bound: "
-                "leave out tol, or train with target=lasso."
-            )
-        if not self.problem.has_gap:
-            raise InputError(f"{self.problem} has no duality gap that tol could bound: leave out tol.")
-
-    def _encode(self, b: Tensor) -> Tensor:
-        if kernel := self._kernel_for(b):
-            signals = np.ascontiguousarray(b.numpy())
-            codes = np.empty((len(signals), *self.problem.code_shape), signals.dtype)
-            kernel(signals, codes)
-            if self.lengths is not None:
-                codes /= self.lengths.numpy()
-            return torch.from_numpy(codes)
-        with torch.no_grad():
-            device = next(self.parameters()).device
-            rows = max(1, CHUNK_ENTRIES // int(np.prod(self.problem.code_shape)))
-            chunks = [self(chunk.to(device)).to(b.device) for chunk in b.split(rows) if len(chunk)]
-        return cast(torch.cat(chunks), b.dtype) if chunks else self.problem.zeros(b)
+        """Raise InputError unless `solve` can finish codes to `tol`."""
+        check_certifiable(self, tol)
 
     def is_fused(self, b: Tensor) -> bool:
         """Whether `encode` runs such signals on a fused kernel."""
-        return self._kernel_for(b) is not None
+        return self._encoder.kernel_for(self, b) is not None
 
-    def _kernel_for(self, b: Tensor) -> Kernel | None:
-        """The kernel is made again when the parameters have changed, by whatever means."""
-        tensors = [tensor for tensor in self._parameters.values() if tensor is not None]
-        scalars = all(tensor.is_cpu and tensor.dim() < 2 and tensor.dtype.itemsize >= 4 for tensor in tensors)
-        if not (scalars and fits_kernels(self.unit_problem, b)):
-            return None
-        values = [tensor.detach().numpy().tobytes() for tensor in tensors]
-        if values != self._kernel[0]:
-            with torch.no_grad():
-                self._kernel = (values, self.kernel())
-        return self._kernel[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kernel": ([], None)}
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_binding" not in state:  # pickled by release 0.1, as inside a fitted estimator
+            self.goal = as_target(self.target)
+            self.options |= options_of_format_1(self.name)
+            self.bind(self.problem)
 
     def extra_repr(self) -> str:
-        return f"{self.layers} layers, target={self.target}, {self.problem}"
-
-    @classmethod
-    def named(cls, name: str, problem: Problem, **settings: Any) -> Self:
-        """An untrained network by its name, such as `Network.named("lfista", problem, layers=8)`."""
-        return choose("model", name, NETWORKS)(problem, **settings)  # type: ignore[return-value]
+        return f"{self.layers} layers, target={self.target}, {self.problem or 'unbound'}"

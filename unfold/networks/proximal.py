@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,26 +14,59 @@ from unfold.solvers.methods import states
 from unfold.tensors import dot, energy, per_signal, rms
 
 
-class ProximalNetwork(Network):
-    """y = x + βₖ(x − x₋), then x₊ = prox(y − γ∇g(y); γθ).
+class Scalars(NamedTuple):
+    """One layer's scalars, or all layers'. Those that a network does not learn are None."""
 
-    Long steps are stable on a sparse iterate only, so the step is γ = min(γₖ, aₖ / κ), where κ is the curvature of g
-    along the signal's own last move. An iterate that starts to blow up moves along a direction of high curvature,
-    which cuts its step. As κ ≤ L, the start aₖ = 1 leaves the classical step alone.
+    step: Tensor
+    reach: Tensor
+    threshold: Tensor | None = None
+    momentum: Tensor | None = None
+    floor: Tensor | None = None
+    floor_weight: Tensor | None = None
+
+    def by_layer(self) -> Iterator["Scalars"]:
+        columns = [[None] * len(self.step) if values is None else values.unbind() for values in self]
+        return map(Scalars._make, zip(*columns, strict=True))
+
+
+class Point(NamedTuple):
+    x: Tensor
+    #: Ax, and the loss's gradient there.
+    z: Tensor
+    loss_gradient: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, b: Tensor, x: Tensor, z: Tensor | None = None) -> "Point":
+        z = problem.operator(x) if z is None else z
+        return cls(x, z, problem.loss.gradient(z, b))
+
+
+def capped_by_curvature(step: Tensor, reach: Tensor, x: Tensor, move: Tensor, bend: Tensor) -> Tensor:
+    """min(step, reach / κ) for each signal, where κ = bend / ‖move‖² is the curvature along its last move.
+
+    Long steps are stable on a sparse iterate only. One that starts to blow up moves along a direction of high
+    curvature, which cuts its step. As κ ≤ L, a reach of 1 leaves the classical step alone.
     """
+    length = energy(move) + RESOLUTION * energy(x.detach())
+    curvature = bend / torch.where(length > 1e-36, length, 1)
+    return step / (step * curvature / reach).clamp(min=1)
+
+
+class ProximalNetwork(Network):
+    """y = x + βₖ(x − x₋), then x₊ = prox(y − γ∇g(y); γθ), where γ is γₖ capped by the curvature."""
 
     general = True
 
     def build_steps(self) -> None:
         self.unit_step = 1 / (self.unit_problem.lipschitz or 1)
-        self.log_step, self.log_reach = self.per_layer(0), self.per_layer(0)
+        self.log_step = self.per_layer(0)
+        self.log_reach = self.per_layer(0)
 
-    def schedule(self) -> dict[str, Tensor]:
-        """Each layer's step and reach, and whichever of momentum, threshold, floor and floor_weight it learns."""
-        return {"step": self.unit_step * self.log_step.exp(), "reach": self.log_reach.exp()}
+    def schedule(self) -> Scalars:
+        return Scalars(step=self.unit_step * self.log_step.exp(), reach=self.log_reach.exp())
 
     def learned(self) -> dict[str, Tensor]:
-        return self.schedule()
+        return {name: values for name, values in self.schedule()._asdict().items() if values is not None}
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         if self.unit_problem.lipschitz is None:  # start from the shortest step that backtracking takes
@@ -41,40 +75,37 @@ class ProximalNetwork(Network):
             self.log_step.fill_((last.step if stiffness is None else last.step * stiffness).min().log())
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        x = before = problem.zeros(b)
-        z = z_before = problem.operator(x)
-        slope = slope_before = problem.loss.gradient(z, b)
-        schedule, stiffness, memory = self.schedule(), problem.loss.stiffness(b), None
-        for k, values in enumerate(zip(*schedule.values(), strict=True)):
-            layer = dict(zip(schedule, values, strict=True))
-            step, y, slope_at_y = layer["step"] if stiffness is None else layer["step"] / stiffness, x, slope
-            if k:
-                z_before, z = z, problem.operator(x)
-                slope_before, slope = slope, problem.loss.gradient(z, b)
-                move, z_move, slope_at_y = x - before, z - z_before, slope
-                length = energy(move) + RESOLUTION * energy(x.detach())
-                curvature = dot(slope - slope_before, z_move) / torch.where(length > 1e-36, length, 1)
-                step = step / (step * curvature / layer["reach"]).clamp(min=1)
-                if "momentum" in layer:
-                    y, slope_at_y = (
-                        x + layer["momentum"] * move,
-                        problem.loss.gradient(z + layer["momentum"] * z_move, b),
-                    )
-            gradient, step = problem.operator.adjoint(slope_at_y), per_signal(step, x)
-            threshold = layer.get("threshold", problem.lam)
-            if "floor" in layer:
-                level = layer["floor"] * rms(_per_weight(problem, gradient))
-                threshold = threshold + layer["floor_weight"] * torch.relu(level - threshold)
-            before, (x, memory) = x, problem.penalty.warm_prox(y - step * gradient, step * threshold, memory)
+        stiffness = problem.loss.stiffness(b)
+        x = problem.zeros(b)
+        before = memory = None
+        for layer in self.schedule().by_layer():
+            now = y = Point.of(problem, b, x)
+            step = layer.step if stiffness is None else layer.step / stiffness
+            if before is not None:
+                move = now.x - before.x
+                z_move = now.z - before.z
+                bend = dot(now.loss_gradient - before.loss_gradient, z_move)
+                step = capped_by_curvature(step, layer.reach, x, move, bend)
+                if layer.momentum is not None:
+                    y = Point.of(problem, b, x + layer.momentum * move, now.z + layer.momentum * z_move)
+            step = per_signal(step, x)
+            gradient = problem.operator.adjoint(y.loss_gradient)
+            threshold = _threshold(problem, layer, gradient)
+            x, memory = problem.penalty.warm_prox(y.x - step * gradient, step * threshold, memory)
+            before = now
             yield x
 
     def kernel(self) -> Kernel:
-        columns: dict[str, Tensor | float] = {"threshold": self.unit_problem.lam, **self.schedule(), "scaled": 1}
-        return layers_kernel(self, lookahead=columns.get("momentum", 0), **columns)
+        fields = {"threshold": self.unit_problem.lam, **ProximalNetwork.learned(self)}
+        return layers_kernel(self, lookahead=fields.get("momentum", 0), capped=True, per_step=True, **fields)
 
 
-def _per_weight(problem: Problem, gradient: Tensor) -> Tensor:
-    """The gradient in the units of λ."""
+def _threshold(problem: Problem, layer: Scalars, gradient: Tensor) -> Tensor | float:
+    """θ = λₖ + wₖ·max(cₖ·rms(gradient) − λₖ, 0): a floor that keeps the iterate sparse while the gradient is large."""
+    threshold = problem.lam if layer.threshold is None else layer.threshold
+    if layer.floor is None or layer.floor_weight is None:
+        return threshold
     penalty = problem.penalty
-    weighted = type(penalty) is L1 and penalty.has_dual and penalty.weights.dim()
-    return gradient / penalty.weights if weighted else gradient  # type: ignore[attr-defined]
+    if type(penalty) is L1 and penalty.has_dual and penalty.weights.dim():
+        gradient = gradient / penalty.weights  # in the units of λ
+    return threshold + layer.floor_weight * torch.relu(layer.floor * rms(gradient) - threshold)

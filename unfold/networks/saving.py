@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialise
@@ -11,12 +14,13 @@ from torch import Tensor
 
 from unfold import __version__
 from unfold.errors import InputError, first_line, unknown
+from unfold.forks import fork_safe
 from unfold.networks.network import Network
 from unfold.problems.part import describe, rebuild
+from unfold.settings import MODEL_FILE, options_of_format_1, with_found_paths, with_portable_paths
 from unfold.storage import write_bytes
 
-FORMAT_VERSION = 1
-MODEL_FILE = "model.safetensors"
+FORMAT_VERSION = 2
 _WEIGHTS = "network."
 
 
@@ -29,8 +33,24 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 
 
 def save(network: Network, path: str | Path) -> None:
-    """Write the network and its problem to one .safetensors file, atomically."""
+    """Write a network, and its problem if it is bound to one, to one file. The write is atomic.
+
+    Args:
+        network: A trained or untrained network.
+        path: The file, by custom ending in .safetensors.
+
+    Raises:
+        InputError: A part of the problem was given an argument that is not a number, text or an array.
+
+    Example:
+        >>> unfold.save(unfold.load("lfista"), "copy.safetensors")
+        >>> unfold.load("copy.safetensors").layers
+        16
+    """
     tensors = {_WEIGHTS + name: value.cpu().contiguous() for name, value in network.state_dict().items()}
+    provenance = dict(network.provenance)
+    if "data" in provenance:
+        provenance["data"] = with_portable_paths(provenance["data"], Path(path).parent)
     description = {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
@@ -39,7 +59,7 @@ def save(network: Network, path: str | Path) -> None:
         "target": network.target,
         "options": network.options,
         "problem": describe(network.problem, tensors),
-        "provenance": network.provenance,
+        "provenance": provenance,
         "checksum": _checksum(tensors),
     }
     write_bytes(path, serialise(tensors, {"unfold": json.dumps(description)}))
@@ -65,17 +85,56 @@ def locate(source: str | Path) -> Path:
     raise InputError(f"{path} does not exist: give a run's folder, a model file, or one of {', '.join(shipped())}.")
 
 
-def load(source: str | Path) -> Network:
-    """The network in a run's folder, in a model file, or shipped under this name. Nothing is unpickled."""
-    path = locate(source)
+@contextmanager
+def _damage_refused(path: Path) -> Iterator[None]:
     try:
+        yield
+    except InputError:
+        raise
+    except (SafetensorError, OSError, LookupError, ValueError, TypeError, RuntimeError, StopIteration) as error:
+        raise InputError(
+            f"{path} is damaged or not an unfold model ({first_line(error)}): give a run's whole {MODEL_FILE}."
+        ) from error
+
+
+def _description(file: Any, path: Path) -> dict[str, Any]:
+    """The metadata, as the present format has it."""
+    description = json.loads((file.metadata() or {})["unfold"])
+    version = description["format_version"]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} is of format {version}, newer than the {FORMAT_VERSION} that unfold {__version__} reads: "
+            "upgrade unfold."
+        )
+    if version == 1:
+        description["options"] |= options_of_format_1(description["model"])
+    elif "data" in description["provenance"]:
+        description["provenance"]["data"] = with_found_paths(description["provenance"]["data"], path.parent)
+    return description
+
+
+@fork_safe
+def load(source: str | Path) -> Network:
+    """Read a network of this or an earlier release. Nothing is unpickled.
+
+    Args:
+        source: A run's folder, a model file, or the name of a shipped network.
+
+    Returns:
+        The network, bound to its problem if the file holds one. Otherwise `on` gives it one.
+
+    Raises:
+        InputError: The file is missing, damaged, or of a newer format.
+
+    Example:
+        >>> unfold.load("lfista").problem
+        LeastSquares + 0.1·L1 on Dense (500 → 250)
+    """
+    path = locate(source)
+    with _damage_refused(path):
         with safe_open(path, "pt") as file:
-            names, description = file.keys(), json.loads((file.metadata() or {})["unfold"])
-            if description["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} is of format {description['format_version']}, newer than the {FORMAT_VERSION} that "
-                    f"unfold {__version__} reads: upgrade unfold."
-                )
+            description = _description(file, path)
+            names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
         if description["checksum"] != _checksum(tensors):
             raise ValueError("its checksum does not match")
@@ -84,10 +143,8 @@ def load(source: str | Path) -> Network:
         weights = {name.removeprefix(_WEIGHTS): value for name, value in tensors.items() if name.startswith(_WEIGHTS)}
         network.to(next(iter(weights.values())).dtype).load_state_dict(weights)
         network.provenance = dict(description["provenance"])
-    except InputError:
-        raise
-    except (SafetensorError, OSError, LookupError, ValueError, TypeError, RuntimeError, StopIteration) as error:
-        raise InputError(
-            f"{path} is damaged or not an unfold model ({first_line(error)}): give a run's whole {MODEL_FILE}."
-        ) from error
     return network.eval()
+
+
+def as_network(source: Network | str | Path) -> Network:
+    return source if isinstance(source, Network) else load(source)

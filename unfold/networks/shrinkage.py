@@ -2,22 +2,48 @@
 
 from torch import Tensor
 
+from unfold.problems import Problem
+from unfold.problems.problem import is_nonnegative, l1_weights
+from unfold.tensors import rms
+
 
 def _above(size: Tensor, level: Tensor) -> Tensor:
     return (size - level.detach()).sign().relu()
 
 
-def select_support(v: Tensor, threshold: Tensor, kept: int) -> Tensor:
-    """The soft threshold, except that the `kept` largest entries pass whole if they are above it."""
+def _allowed(problem: Problem, v: Tensor) -> Tensor:
+    return v.relu() if is_nonnegative(problem) else v
+
+
+def select_support(problem: Problem, v: Tensor, threshold: Tensor, kept: int | Tensor) -> Tensor:
+    """The soft threshold, except that the `kept` largest entries pass whole if they are above it.
+
+    `kept` is at least 1: one number, or a column with one for each signal.
+    """
+    v = _allowed(problem, v)
+    threshold = threshold * l1_weights(problem)
     size = v.detach().abs()
-    cut = size.topk(kept, dim=1, sorted=False).values.amin(1, keepdim=True)
-    return _above(size, threshold) * (v - threshold * (v.detach().sign() * _above(cut, size)))
+    if isinstance(kept, int):
+        cut = size.topk(kept, dim=1, sorted=False).values.amin(1, keepdim=True)
+    else:
+        cut = size.topk(size.shape[1], dim=1).values.gather(1, kept - 1)
+    is_shrunk = _above(cut, size)
+    return _above(size, threshold) * (v - threshold * (v.detach().sign() * is_shrunk))
 
 
-def firm_threshold(v: Tensor, threshold: Tensor, knee: Tensor) -> tuple[Tensor, Tensor]:
+def threshold_by_noise(problem: Problem, z: Tensor, multiple: Tensor) -> Tensor:
+    """A multiple of each signal's rms(z), in the proportions of the penalty's weights."""
+    weights = l1_weights(problem)
+    return multiple * rms(z / weights) * weights if weights.dim() else multiple * rms(z)
+
+
+def firm_threshold(problem: Problem, v: Tensor, threshold: Tensor, knee: Tensor) -> tuple[Tensor, Tensor]:
     """0 under θ, v itself over knee·θ, and linear between. Also returns the sum of the slopes, for each signal."""
-    size, slope = v.detach().abs(), knee / (knee - 1)
-    whole = _above(size, knee * threshold)
-    ramp = _above(size, threshold) - whole
-    slopes = whole + slope * ramp
-    return slopes * v - (slope * threshold) * (ramp * v.detach().sign()), slopes.sum(1, keepdim=True)
+    v = _allowed(problem, v)
+    size = v.detach().abs()
+    ramp_slope = knee / (knee - 1)
+    is_whole = _above(size, knee * threshold)
+    is_on_ramp = _above(size, threshold) - is_whole
+    slopes = is_whole + ramp_slope * is_on_ramp
+    x = slopes * v - (ramp_slope * threshold) * (is_on_ramp * v.detach().sign())
+    return x, slopes.sum(1, keepdim=True)

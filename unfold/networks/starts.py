@@ -28,18 +28,6 @@ def stable_step(problem: Problem, weights: Tensor) -> float:
     return min(1.0, 2 / top)
 
 
-class SVDNetwork(Network):
-    """A network that solves regularised linear systems through A = left·diag(values)·right."""
-
-    left: Tensor
-    values: Tensor
-    right: Tensor
-
-    def build_svd(self) -> None:
-        for name, factor in zip(("left", "values", "right"), dictionary(self.unit_problem).svd(), strict=True):
-            self.register_buffer(name, factor.float(), persistent=False)
-
-
 class Start(NamedTuple):
     """The layer x + step·Wᵀ(b − Ax), thresholded at `thresholds`."""
 
@@ -52,11 +40,12 @@ def start(network: Network, init: str) -> Start:
     """`classical` is ISTA. `analytic` is ALISTA's W, with falling thresholds. `auto` takes that for true codes."""
     check_choice("model.init", init, "auto", "classical", "analytic")
     problem = network.unit_problem
-    if init == "classical" or (init == "auto" and network.target == "lasso"):
+    if init == "classical" or (init == "auto" and network.goal.is_solved):
         step = 1 / dictionary(problem).squared_norm()
         return Start(dictionary(problem).matrix, step, torch.full((network.layers,), step * problem.lam))
     weights = analytic_weights(problem)
-    step, last = stable_step(problem, weights), -3 if network.target == "truth" else 0
+    step = stable_step(problem, weights)
+    last = 0 if network.goal.is_solved else -3
     return Start(weights, step, step * problem.lam * torch.logspace(2, last, network.layers, base=2))
 
 

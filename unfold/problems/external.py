@@ -1,5 +1,6 @@
 """Operators that live in SciPy: sparse matrices, and any SciPy or PyLops LinearOperator."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError
+from unfold.errors import InputError, first_line
 from unfold.problems.operators import Dense, Operator
 from unfold.storage import check_fits
 from unfold.tensors import as_tensor, constant
@@ -17,13 +18,14 @@ LANCZOS_MARGIN = 1.001  # a thousand times the tolerance that Lanczos runs to
 
 
 class _Linear(torch.autograd.Function):
-    """A linear map in NumPy, whose gradient is its adjoint."""
+    """A linear map of rows in NumPy, whose gradient is its adjoint."""
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, apply: Callable[..., Any], adjoint: Callable[..., Any]) -> Tensor:
-        ctx.maps, ctx.complex_input = (adjoint, apply), rows.is_complex()
-        result = torch.from_numpy(np.ascontiguousarray(apply(rows.detach().cpu().resolve_conj().numpy().T).T))
-        return result.to(rows.device, rows.dtype.to_complex() if result.is_complex() else rows.dtype)
+        ctx.maps = (adjoint, apply)
+        ctx.complex_input = rows.is_complex()
+        result = torch.from_numpy(np.ascontiguousarray(apply(rows.detach().cpu().resolve_conj().numpy())))
+        return result.to(rows.dtype.to_complex() if result.is_complex() else rows.dtype).to(rows.device)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
@@ -31,32 +33,25 @@ class _Linear(torch.autograd.Function):
         return gradient if ctx.complex_input else gradient.real, None, None
 
 
-class External(Operator):
-    """Anything with `shape`, `dtype`, `matmat` and `rmatmat`. It runs on the CPU, and is stored as a dense matrix."""
+class NumpyOperator(Operator):
+    """An operator that runs on the CPU, on flattened rows in NumPy."""
 
-    def __init__(self, operator: Any) -> None:
-        self.operator = operator
-        self.output_shape, self.input_shape = ((int(side),) for side in operator.shape)
-        self.is_complex = np.dtype(operator.dtype).kind == "c"
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
-    def _product(self, method: str, columns: np.ndarray) -> np.ndarray:
-        if np.iscomplexobj(columns) and not self.is_complex:
-            return self._product(method, columns.real) + 1j * self._product(method, columns.imag)
-        if columns.shape[1] == 0:
-            return np.zeros((self.operator.shape[method == "rmatmat"], 0), self.operator.dtype)
-        return np.asarray(getattr(self.operator, method)(columns.astype(complex if self.is_complex else float)))
-
-    def _forward(self, columns: np.ndarray) -> np.ndarray:
-        return self._product("matmat", columns)
-
-    def _backward(self, columns: np.ndarray) -> np.ndarray:
-        return self._product("rmatmat", columns)
+    def multiply_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
     def __call__(self, x: Tensor) -> Tensor:
-        return _Linear.apply(x, self._forward, self._backward)
+        return self._apply(x, self.multiply, self.multiply_adjoint, self.output_shape)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _Linear.apply(y, self._backward, self._forward)
+        return self._apply(y, self.multiply_adjoint, self.multiply, self.input_shape)
+
+    def _apply(self, values: Tensor, apply: Any, adjoint: Any, shape: tuple[int, ...]) -> Tensor:
+        if not len(values):
+            return values.new_zeros(0, *shape, dtype=values.dtype.to_complex() if self.is_complex else values.dtype)
+        return _Linear.apply(values.flatten(1), apply, adjoint).unflatten(1, shape)
 
     def squared_norm(self) -> float:
         return self.original._top_eigenvalue * LANCZOS_MARGIN
@@ -65,24 +60,54 @@ class External(Operator):
     def _top_eigenvalue(self) -> float:
         from scipy.sparse.linalg import LinearOperator, eigsh
 
-        (n,) = self.input_shape
+        n = math.prod(self.input_shape)
         if n <= 32:  # ARPACK needs room for its basis
-            return float(np.linalg.norm(self._forward(np.eye(n)), 2) ** 2)
+            return float(np.linalg.norm(self.multiply(np.eye(n)), 2) ** 2)
         dtype = complex if self.is_complex else float
-        gram = LinearOperator((n, n), lambda v: self._backward(self._forward(v.reshape(n, 1))), dtype=dtype)
+        gram = LinearOperator((n, n), lambda v: self.multiply_adjoint(self.multiply(v.reshape(1, n))), dtype=dtype)
         start = np.random.default_rng(0).standard_normal(n).astype(dtype)
         if not (gram @ start).any():
             raise InputError("the operator is zero: give one that is not.")
         return float(eigsh(gram, k=1, which="LA", v0=start, tol=1e-6, return_eigenvectors=False)[0])
 
+
+class External(NumpyOperator):
+    """Anything with `shape`, `dtype`, `matmat` and `rmatmat`. It is stored as a dense matrix."""
+
+    is_foreign = True
+
+    def __init__(self, operator: Any) -> None:
+        self.operator = operator
+        self.output_shape = (int(operator.shape[0]),)
+        self.input_shape = (int(operator.shape[1]),)
+        self.is_complex = np.dtype(operator.dtype).kind == "c"
+
+    def _product(self, method: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
+        if np.iscomplexobj(rows) and not self.is_complex:
+            return self._product(method, rows.real) + 1j * self._product(method, rows.imag)
+        return np.asarray(method(rows.T.astype(complex if self.is_complex else float))).T
+
+    def multiply(self, rows: np.ndarray) -> np.ndarray:
+        return self._product(self.operator.matmat, rows)
+
+    def multiply_adjoint(self, rows: np.ndarray) -> np.ndarray:
+        try:
+            return self._product(self.operator.rmatmat, rows)
+        except (NotImplementedError, TypeError) as error:  # SciPy raises either
+            raise InputError(
+                f"the operator's adjoint cannot be applied ({first_line(error)}): give it rmatvec."
+            ) from error
+
     def stored_as(self) -> Operator:
         # Foreign code cannot be stored without pickle, but its matrix can.
         check_fits("the LinearOperator, which a model stores as a matrix,", self.output_shape + self.input_shape)
-        return Dense(self._backward(np.eye(self.output_shape[0])).conj().T)
+        return Dense(self.multiply_adjoint(np.eye(self.output_shape[0])).conj())
 
 
 class Sparse(External):
     """A SciPy sparse matrix, or the (values, columns, row starts, shape) of its CSR form."""
+
+    is_foreign = False
 
     def __init__(self, matrix: Any) -> None:
         from scipy import sparse

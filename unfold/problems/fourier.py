@@ -1,5 +1,6 @@
 """Operators that run through the FFT: convolutions and Fourier sampling."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -9,17 +10,53 @@ from unfold.errors import InputError
 from unfold.problems.operators import ROUNDING_MARGIN, Mask, Operator
 from unfold.tensors import constant
 
+#: K-space is taken for centred where its middle holds this many times the energy of its corners.
+CENTRED_RATIO = 30
+
 
 def _last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
 
 
+def has_count_last(shape: tuple[int, ...]) -> bool:
+    """Whether a stack of filters is square only if its last axis counts them."""
+    return len(shape) == 3 and shape[0] == shape[1] != shape[2] and shape[0] > 1
+
+
+def middle_over_corners(power: Tensor) -> float:
+    """The energy in the middle quarter of each axis of k-space, over that in the quarter around index 0."""
+    middle = corners = power
+    for axis, side in enumerate(power.shape):
+        offsets = torch.arange(-(side // 8), side // 8 + 1, device=power.device)
+        middle = middle.index_select(axis, side // 2 + offsets)
+        corners = corners.index_select(axis, offsets % side)
+    return middle.sum().item() / max(corners.sum().item(), 1e-300)
+
+
 class ConvolutionalDictionary(Operator):
-    """Σₖ filtersₖ * xₖ, circular, with each filter centred on its entry at size // 2. Codes are (filters, *shape)."""
+    """Σₖ filtersₖ * xₖ, circular, with each filter centred on its entry at size // 2. Codes are (filters, *shape).
+
+    Args:
+        filters: (filters, *size), with the count first.
+        shape: That of a signal.
+
+    Raises:
+        InputError: The filters are zero, or larger than a signal.
+
+    Example:
+        >>> problems.ConvolutionalDictionary(np.ones((5, 3, 3)), (8, 8)).input_shape
+        (5, 8, 8)
+    """
 
     def __init__(self, filters: Any, shape: tuple[int, ...]) -> None:
         self.filters, self.output_shape = constant(filters, "the filters"), tuple(shape)
         size = self.filters.shape[1:]
+        if has_count_last(self.filters.shape):
+            warnings.warn(
+                f"the stack is taken as {len(self.filters)} filters of {size[0]}×{size[1]}: if it is {size[1]} square "
+                "ones, move its last axis to the front.",
+                stacklevel=2,
+            )
         if len(size) != len(shape) or any(side > room for side, room in zip(size, shape, strict=True)):
             raise InputError(f"a filter of shape {tuple(size)} does not fit signals of shape {tuple(shape)}: crop it.")
         if not self.filters.any():
@@ -48,7 +85,19 @@ class ConvolutionalDictionary(Operator):
 
 
 class Convolution(ConvolutionalDictionary):
-    """Circular convolution with one centred kernel. `Crop(shape, margin) @ Convolution(...)` has no wrap-around."""
+    """Circular convolution with one centred kernel. `Crop(shape, margin) @ Convolution(...)` has no wrap-around.
+
+    Args:
+        kernel: An array with as many axes as `shape`.
+        shape: That of a code and of a signal.
+
+    Raises:
+        InputError: The kernel is zero, or larger than a signal.
+
+    Example:
+        >>> problems.Convolution([1, 2, 3], (4,))(torch.eye(4, dtype=torch.float64)[1:2]).round().abs().tolist()
+        [[1.0, 2.0, 3.0, 0.0]]
+    """
 
     def __init__(self, kernel: Any, shape: tuple[int, ...]) -> None:
         self.kernel = constant(kernel, "the kernel")
@@ -63,27 +112,70 @@ class Convolution(ConvolutionalDictionary):
 
 
 class Fourier(Mask):
-    """The unitary FFT times `mask`, with frequency zero at index 0. With `real`, the codes are real."""
+    """The unitary FFT times `mask`.
+
+    Args:
+        mask: 1 at the sampled frequencies and 0 elsewhere, in the shape of a code.
+        real: Keep the codes real.
+        centred: True if frequency zero and the image's origin are at size // 2, as MRI tools store them, and False if
+            they are at index 0. None is False, with a note for signals that look centred.
+
+    Example:
+        >>> operator = problems.Fourier(np.ones(4), centred=True)
+        >>> operator(torch.ones(1, 4)).abs().round().tolist()
+        [[0.0, 0.0, 2.0, 0.0]]
+    """
 
     is_complex = True
 
-    def __init__(self, mask: Any, real: bool = False) -> None:
+    def __init__(self, mask: Any, real: bool = False, centred: bool | None = None) -> None:
         super().__init__(mask)
-        self.real, self.axes = real, _last_axes(self.mask.dim())
+        self.real = real
+        self.centred = centred
+        self.axes = _last_axes(self.mask.dim())
+
+    def _transform(self, fft: Any, values: Tensor) -> Tensor:
+        if not self.centred:
+            return fft(values, dim=self.axes, norm="ortho")
+        return torch.fft.fftshift(fft(torch.fft.ifftshift(values, self.axes), dim=self.axes, norm="ortho"), self.axes)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.fft.fftn(x, dim=self.axes, norm="ortho") * self.mask
+        return self._transform(torch.fft.fftn, x) * self.mask
 
     def adjoint(self, y: Tensor) -> Tensor:
-        image = torch.fft.ifftn(y * self.mask, dim=self.axes, norm="ortho")
+        image = self._transform(torch.fft.ifftn, y * self.mask)
         return image.real if self.real else image
+
+    def check(self, b: Tensor) -> None:
+        if self.centred is not None or min(self.mask.shape) < 8:
+            return
+        power = b[:16].abs().square().reshape(-1, *self.mask.shape).sum(0)
+        if middle_over_corners(power) > CENTRED_RATIO:
+            warnings.warn(
+                f"the signals look like centred k-space, but {self} has frequency zero at index 0: set centred=True, "
+                "or centred=False if that is meant.",
+                stacklevel=2,
+            )
 
 
 class MultiCoilFourier(Fourier):
-    """`Fourier(mask)` of the image times each coil's sensitivity. Signals are (coils, *mask.shape)."""
+    """`Fourier(mask)` of the image times each coil's sensitivity. Signals are (coils, *mask.shape).
 
-    def __init__(self, mask: Any, coils: Any) -> None:
-        super().__init__(mask)
+    Args:
+        mask: 1 at the sampled frequencies and 0 elsewhere.
+        coils: The sensitivities, (coils, *mask.shape).
+        centred: As for `Fourier`.
+
+    Raises:
+        InputError: The coils do not fit the mask.
+
+    Example:
+        >>> problems.MultiCoilFourier(np.ones((4, 6)), np.ones((8, 4, 6)), centred=True).output_shape
+        (8, 4, 6)
+    """
+
+    def __init__(self, mask: Any, coils: Any, centred: bool | None = None) -> None:
+        super().__init__(mask, centred=centred)
         self.coils = constant(coils, "the coil sensitivities")
         if self.coils.shape[1:] != self.mask.shape or not self.coils.any():
             raise InputError(

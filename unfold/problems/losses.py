@@ -1,15 +1,41 @@
 """Smooth losses between a prediction z = Ax and a signal b."""
 
+import math
+
 import torch
 from torch import Tensor, xlogy
 
 from unfold.errors import InputError
+from unfold.problems.operators import Operator
 from unfold.problems.part import Part
 from unfold.tensors import dot, energy, per_signal, tiny, total
 
+LEAST_CURVATURE = 1e-20
+
+
+def _infinite_outside(conjugate: Tensor, mean: Tensor, u: Tensor, b: Tensor) -> Tensor:
+    """Infinity where the mean u + b had to be clipped, by more than rounding, to a valid `mean`."""
+    clipped = (u + b - mean).abs() > 8 * torch.finfo(u.dtype).eps * (1 + b)
+    return conjugate.masked_fill(clipped.flatten(1).any(1), math.inf)
+
 
 class Loss(Part):
-    """A smooth convex function of z. A subclass needs `value` and `gradient`; the rest is optional."""
+    """A smooth convex function of z = Ax. A subclass needs `value` and `gradient`; the rest is optional.
+
+    Its constructor's arguments are its own. A model file stores them, so they must be numbers, text or arrays.
+
+    Example:
+        >>> class LogCosh(problems.Loss):
+        ...     curvature = 1.0
+        ...
+        ...     def value(self, z, b):
+        ...         return (z - b).cosh().log().sum(1)
+        ...
+        ...     def gradient(self, z, b):
+        ...         return (z - b).tanh()
+        >>> unfold.solve(unfold.Problem(np.eye(1), LogCosh(), lam=0.5), [2.0]).x.round(2)
+        array([1.45])
+    """
 
     #: A Lipschitz constant of the gradient. Without one, solvers backtrack.
     curvature: float | None = None
@@ -25,6 +51,10 @@ class Loss(Part):
         """sup over z of ⟨u, z⟩ − value(z). With it, solvers can stop on the duality gap."""
         raise NotImplementedError
 
+    def second_derivative(self, z: Tensor, b: Tensor) -> Tensor:
+        """At each entry, up to a factor. A gap's dual point moves least where this is small."""
+        return z.real.new_ones(len(z), 1)
+
     @property
     def has_conjugate(self) -> bool:
         return type(self).conjugate is not Loss.conjugate
@@ -38,6 +68,10 @@ class Loss(Part):
 
     def signal_shape(self, prediction_shape: tuple[int, ...]) -> tuple[int, ...]:
         return prediction_shape
+
+    def sensing(self, operator: Operator) -> Operator:
+        """The operator that measures: the problem's, unless the loss holds one of its own."""
+        return operator
 
 
 class InterceptLoss(Loss):
@@ -58,7 +92,16 @@ class InterceptLoss(Loss):
 
 
 class LeastSquares(InterceptLoss):
-    """½‖z − b‖², real or complex."""
+    """½‖z − b‖², real or complex.
+
+    Args:
+        intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
+
+    Example:
+        >>> problem = unfold.Problem([[1], [-1]], problems.LeastSquares(intercept=True), lam=1)
+        >>> float(unfold.solve(problem, [12.0, 8.0]).intercept.round(6))
+        10.0
+    """
 
     curvature = 1.0
 
@@ -77,7 +120,15 @@ class LeastSquares(InterceptLoss):
 
 
 class Logistic(InterceptLoss):
-    """Σ log(1 + exp z) − b·z, for labels b between 0 and 1."""
+    """Σ log(1 + exp z) − b·z, for labels b between 0 and 1.
+
+    Args:
+        intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
+
+    Example:
+        >>> unfold.solve(unfold.Problem(np.eye(2), problems.Logistic(), lam=0.25), [1, 0]).x.round(2)
+        array([ 1.1, -1.1])
+    """
 
     curvature = 0.25
 
@@ -117,11 +168,23 @@ class Logistic(InterceptLoss):
 
     def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
         chance = (u + b).clamp(0, 1)
-        return total(xlogy(chance, chance) + xlogy(1 - chance, 1 - chance))
+        return _infinite_outside(total(xlogy(chance, chance) + xlogy(1 - chance, 1 - chance)), chance, u, b)
+
+    def second_derivative(self, z: Tensor, b: Tensor) -> Tensor:
+        z = self.shifted(z, b)
+        return (torch.sigmoid(z) * torch.sigmoid(-z)).clamp(min=LEAST_CURVATURE)
 
 
 class Poisson(InterceptLoss):
-    """Σ exp z − b·z + b·log b − b, for counts b: the log link, shifted so that a perfect fit costs 0."""
+    """Σ exp z − b·z + b·log b − b, for counts b: the log link, shifted so that a perfect fit costs 0.
+
+    Args:
+        intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
+
+    Example:
+        >>> np.exp(unfold.solve(unfold.Problem(np.eye(2), problems.Poisson(), lam=1), [5, 9]).x).round(2)
+        array([4., 8.])
+    """
 
     def check(self, b: Tensor) -> None:
         if b.is_complex() or (b < 0).any():
@@ -145,4 +208,7 @@ class Poisson(InterceptLoss):
 
     def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
         rate = (u + b).clamp(min=0)
-        return total(xlogy(rate, rate) - xlogy(b, b) - u)
+        return _infinite_outside(total(xlogy(rate, rate) - xlogy(b, b) - u), rate, u, b)
+
+    def second_derivative(self, z: Tensor, b: Tensor) -> Tensor:
+        return self.shifted(z, b).exp().clamp(min=LEAST_CURVATURE)

@@ -28,13 +28,13 @@ class _SingularValueThreshold(torch.autograd.Function):
             return torch.where(bottom != 0, top / bottom, 0)
 
         rows, columns = (slice(None), slice(None), None), (slice(None), None)
-        slope = ratio(shrunk[rows] - shrunk[columns], values[rows] - values[columns])
-        slope = slope.masked_fill(kept[rows] & kept[columns], 1)
-        turn = ratio(shrunk[rows] + shrunk[columns], values[rows] + values[columns])
+        symmetric = ratio(shrunk[rows] - shrunk[columns], values[rows] - values[columns])
+        symmetric = symmetric.masked_fill(kept[rows] & kept[columns], 1)
+        skew = ratio(shrunk[rows] + shrunk[columns], values[rows] + values[columns])
         factor = ratio(shrunk, values)
         on_left, on_right = left.mH @ gradient, gradient @ right.mH
         core = on_left @ right.mH
-        inside = left @ (slope * (core + core.mH) / 2 + turn * (core - core.mH) / 2) @ right
+        inside = left @ (symmetric * (core + core.mH) / 2 + skew * (core - core.mH) / 2) @ right
         outside = ((on_right - left @ core) * factor[columns]) @ right + (left * factor[columns]) @ (
             on_left - core @ right
         )
@@ -42,7 +42,13 @@ class _SingularValueThreshold(torch.autograd.Function):
 
 
 class NuclearNorm(Norm):
-    """The sum of the singular values of a code that is a matrix."""
+    """The sum of the singular values of a code that is a matrix, which makes it low in rank. It takes no arguments.
+
+    Example:
+        >>> problem = unfold.Problem(problems.Mask(np.ones((2, 2))), penalty=problems.NuclearNorm(), lam=1)
+        >>> int(np.linalg.matrix_rank(unfold.solve(problem, np.diag([3.0, 0.5])).x))
+        1
+    """
 
     def check(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2:

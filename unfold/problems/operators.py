@@ -2,20 +2,39 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.problems.part import Part
-from unfold.tensors import constant
+from unfold.tensors import cast, constant, dot
 
 ROUNDING_MARGIN = 1 + 1e-12
+#: The relative error that a dot test allows, which leaves room for an operator that computes in single precision.
+DOT_TEST_TOLERANCE = 1e-3
+#: Singular values under this share of the largest are zero to single precision.
+RANK_TOLERANCE = 1e-6
 
 
 class Operator(Part):
-    """A linear map on batches, from (batch, *input_shape) to (batch, *output_shape)."""
+    """A linear map on batches, from (batch, *input_shape) to (batch, *output_shape).
+
+    A subclass sets the two shapes and gives `__call__` and `adjoint`, which a dot test checks at the first use. Its
+    constructor's arguments are its own. `outer @ inner` composes two operators.
+
+    Example:
+        >>> class Flip(problems.Operator):
+        ...     input_shape = output_shape = (2,)
+        ...
+        ...     def __call__(self, x):
+        ...         return x.flip(1)
+        ...
+        ...     adjoint = __call__
+        >>> unfold.solve(unfold.Lasso(Flip(), 1), [3.0, 0.0]).x.round(3)
+        array([0., 2.])
+    """
 
     input_shape: tuple[int, ...]
     output_shape: tuple[int, ...]
@@ -32,8 +51,44 @@ class Operator(Part):
         """An upper bound on ‖A‖₂², or None if there is none, in which case solvers backtrack."""
         return None
 
+    def check(self, b: Tensor) -> None:
+        """Raise InputError, or warn, for signals that do not suit the operator."""
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether its adjoint is someone else's code, which is tested before it is trusted."""
+        return self.has_user_part
+
     def __matmul__(self, inner: "Operator") -> "Composition":
         return Composition(self, inner)
+
+
+def check_adjoint(operator: Operator, zero_code: Tensor) -> None:
+    """The dot test: ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ for random x and y. A wrong adjoint would make every gap a false proof."""
+    generator = torch.Generator().manual_seed(0)
+
+    def random_like(values: Tensor) -> Tensor:
+        return torch.randn(4, *values.shape[1:], dtype=values.dtype, generator=generator).to(values.device)
+
+    operator = operator.like(zero_code)
+    x = random_like(zero_code)
+    image = operator(x)
+    y = random_like(image)
+    forward = dot(image, y)
+    backward = dot(x, operator.adjoint(y))
+    if not (forward - backward).norm() <= DOT_TEST_TOLERANCE * forward.norm():
+        factor = (forward @ backward / (backward @ backward)).item()
+        is_scaled = (forward - factor * backward).norm() <= DOT_TEST_TOLERANCE * forward.norm()
+        fix = f"multiply it by {factor:.4g}" if is_scaled else "make it the conjugate transpose, not the inverse"
+        raise InputError(f"the operator's adjoint fails the dot test ⟨Ax, y⟩ = ⟨x, Aᴴy⟩: {fix}.")
+
+
+class SVD(NamedTuple):
+    """A = left·diag(values)·right, without the directions that are zero to single precision."""
+
+    left: Tensor
+    values: Tensor
+    right: Tensor
 
 
 def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -46,7 +101,19 @@ def matmul(rows: Tensor, matrix: Tensor) -> Tensor:
 
 
 class Dense(Operator):
-    """An m×n matrix. With `shape`, the codes have that shape and are flattened before the product."""
+    """An explicit matrix. Wherever an operator is wanted, a plain array stands for this.
+
+    Args:
+        matrix: m×n, real or complex.
+        shape: That of a code, which is flattened before the product. The default is (n,).
+
+    Raises:
+        InputError: The matrix is zero, not finite, or does not fit the shape.
+
+    Example:
+        >>> problems.Dense(np.ones((3, 4)), shape=(2, 2)).input_shape
+        (2, 2)
+    """
 
     def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
         self.matrix = constant(matrix, "the dictionary")
@@ -74,15 +141,63 @@ class Dense(Operator):
         wide = self.matrix if self.matrix.shape[0] <= self.matrix.shape[1] else self.matrix.mH
         return torch.linalg.eigvalsh(wide @ wide.mH)[-1].item()
 
-    def svd(self) -> tuple[Tensor, Tensor, Tensor]:
-        """U, s and Vᵀ in double precision, without the directions that are zero to single precision."""
-        left, values, right = torch.linalg.svd(self.original.matrix, full_matrices=False)
-        kept = values > 1e-6 * values[0]
-        return left[:, kept], values[kept], right[kept]
+    def svd(self) -> SVD:
+        """In the precision, and on the device, of this copy of the matrix."""
+        return self._svd
+
+    @cached_property
+    def _svd(self) -> SVD:
+        with torch.inference_mode(False):  # it outlives the caller's mode
+            if self is not self.original:
+                return SVD(*(cast(factor, self.matrix.dtype).to(self.matrix.device) for factor in self.original.svd()))
+            is_wide = self.matrix.shape[0] <= self.matrix.shape[1]
+            wide = self.matrix if is_wide else self.matrix.mH
+            # The small Gram matrix is several times as fast, and squares the condition number, which float64 affords.
+            squares, short = torch.linalg.eigh(wide @ wide.mH)
+            if squares[0] > 1e-7 * squares[-1]:
+                values = squares.flip(0).sqrt()
+                short = short.flip(1)
+                long = short.mH @ wide / values[:, None]
+                return SVD(short, values, long) if is_wide else SVD(long.mH.contiguous(), values, short.mH.contiguous())
+            left, values, right = torch.linalg.svd(self.matrix, full_matrices=False)
+            kept = values > RANK_TOLERANCE * values[0]
+            return SVD(left[:, kept], values[kept], right[kept])
+
+    @cached_property
+    def column_lengths(self) -> Tensor:
+        """Each column's length. A zero column counts as long as the longest."""
+        lengths = torch.linalg.vector_norm(self.original.matrix, dim=0)
+        return torch.where(lengths > 1e-12 * lengths.max(), lengths, lengths.max())
+
+    @property
+    def has_unequal_columns(self) -> bool:
+        return bool(self.column_lengths.max() > 1.01 * self.column_lengths.min())
+
+    @property
+    def with_unit_columns(self) -> "Dense":
+        return self.original._rescaled or self.original
+
+    @cached_property
+    def _rescaled(self) -> "Dense | None":
+        """Kept, so that every λ shares its factors and its Gram matrix."""
+        if (self.column_lengths - 1).abs().max() < 1e-15:
+            return None
+        return Dense(self.matrix / self.column_lengths, self.input_shape)
 
 
 class Mask(Operator):
-    """Keeps the entries where `mask` is 1 and zeroes the others. Other values act as weights."""
+    """Keeps some entries and zeroes the others.
+
+    Args:
+        mask: 1 for kept entries and 0 elsewhere, in the shape of a code. Other values act as weights.
+
+    Raises:
+        InputError: The mask keeps nothing.
+
+    Example:
+        >>> problems.Mask([1, 0, 1])(torch.ones(1, 3)).tolist()
+        [[1.0, 0.0, 1.0]]
+    """
 
     def __init__(self, mask: Any) -> None:
         self.mask = constant(mask, "the mask")
@@ -101,7 +216,19 @@ class Mask(Operator):
 
 
 class Crop(Operator):
-    """Removes `margin` entries from both ends of every axis."""
+    """Removes entries from both ends of every axis.
+
+    Args:
+        shape: That of a code.
+        margin: How many entries go at each end.
+
+    Raises:
+        InputError: Nothing would be left.
+
+    Example:
+        >>> problems.Crop((6, 8), 2).output_shape
+        (2, 4)
+    """
 
     def __init__(self, shape: tuple[int, ...], margin: int) -> None:
         self.input_shape, self.margin = tuple(shape), margin
@@ -140,3 +267,10 @@ class Composition(Operator):
     def squared_norm(self) -> float | None:
         outer, inner = self.outer.squared_norm(), self.inner.squared_norm()
         return None if outer is None or inner is None else outer * inner
+
+    def check(self, b: Tensor) -> None:
+        self.outer.check(b)
+
+    @property
+    def is_foreign(self) -> bool:
+        return self.outer.is_foreign or self.inner.is_foreign

@@ -4,6 +4,7 @@ import copy
 import hashlib
 import inspect
 import json
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -14,20 +15,29 @@ from unfold.errors import InputError
 from unfold.tensors import cast
 
 
+class _Itself:
+    """An attribute that is the object, unless it is set. Stored, it would be a cycle, and so delay its freeing."""
+
+    def __get__(self, part: Any, owner: type | None = None) -> Any:
+        return part
+
+
 class Part:
     """An immutable piece of a problem. Its tensor attributes follow the signals' precision and device."""
 
     _classes: ClassVar[dict[str, type["Part"]]] = {}
     _call: tuple[tuple[Any, ...], dict[str, Any]]
     _copies: dict[tuple[torch.dtype, torch.device], Any]
-    original: Self
+    #: The part in double precision, of which this one may be a working copy.
+    original: Self = _Itself()  # type: ignore[assignment]
 
     def __init_subclass__(cls) -> None:
         cls._classes[cls._name()] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
-        part._call, part._copies, part.original = (args, kwargs), {}, part
+        part._call = (args, kwargs)
+        part._copies = {}
         return part
 
     def __init__(self) -> None:
@@ -46,15 +56,24 @@ class Part:
         key, original = (tensor.dtype.to_real(), tensor.device), self.original
         if key not in original._copies:
             twin = copy.copy(original)
+            twin.original = original
             with torch.inference_mode(False):  # the copy outlives the caller's mode
                 for name, value in vars(original).items():
-                    vars(twin)[name] = value if name == "original" else _cast(value, tensor)
+                    if original._is_derived(name):
+                        del vars(twin)[name]  # the copy derives its own
+                    elif name != "original":
+                        vars(twin)[name] = _cast(value, tensor)
             original._copies[key] = twin
         return original._copies[key]
 
+    @classmethod
+    def _is_derived(cls, attribute: str) -> bool:
+        return isinstance(getattr(cls, attribute, None), cached_property)
+
     @property
     def has_user_part(self) -> bool:
-        inner = (value for name, value in vars(self).items() if isinstance(value, Part) and name != "original")
+        own = (value for name, value in vars(self).items() if name != "original" and not self._is_derived(name))
+        inner = (value for value in own if isinstance(value, Part))
         return self._name().startswith("user.") or any(part.has_user_part for part in inner)
 
     def stored_as(self) -> "Part":

@@ -2,26 +2,42 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
+from unfold.forks import fork_safe
 from unfold.problems.external import as_operator
 from unfold.problems.losses import LeastSquares, Logistic, Loss, Poisson
-from unfold.problems.operators import Dense
+from unfold.problems.operators import Dense, Operator, check_adjoint
 from unfold.problems.part import Part
 from unfold.problems.penalties import L1, Norm, Penalty
 from unfold.tensors import per_signal, tiny
 
+#: The operators that are built in, or have passed the dot test.
+_trusted: WeakSet[Operator] = WeakSet()
+
 
 class Problem(Part):
-    """Minimise loss(Ax, b) + lam·penalty(x) over x, for each signal b.
+    """Minimise loss(Ax, b) + lam·penalty(x) over x, for each signal b. Its methods take and give batches of tensors.
 
-    `operator` is an Operator, a matrix, a SciPy sparse matrix, or a SciPy or PyLops LinearOperator.
-    The methods take and give batches of tensors.
+    Args:
+        operator: A: an `Operator`, a matrix, a SciPy sparse matrix, or a SciPy or PyLops `LinearOperator`.
+        loss: A `Loss`. The default is `LeastSquares()`.
+        penalty: A `Penalty`. The default is `L1()`.
+        lam: λ, in the scale of the signals. Constraints ignore it.
+
+    Raises:
+        InputError: The parts do not fit each other, or λ is not positive.
+
+    Example:
+        >>> unfold.Problem(np.ones((3, 5)), problems.Logistic(), problems.ElasticNet(), lam=0.5)
+        Logistic + 0.5·ElasticNet on Dense (5 → 3)
     """
 
+    @fork_safe
     def __init__(self, operator: Any, loss: Loss | None = None, penalty: Penalty | None = None, lam: float = 1.0):
         self.operator, self.loss, self.penalty = as_operator(operator), loss or LeastSquares(), penalty or L1()
         if not isinstance(self.loss, Loss) or not isinstance(self.penalty, Penalty):
@@ -50,27 +66,35 @@ class Problem(Part):
     def has_gap(self) -> bool:
         return self.loss.has_conjugate and self.penalty.has_dual
 
-    @property
+    @cached_property
     def is_dense_lasso(self) -> bool:
-        """Whether this is a real, perhaps weighted, Lasso on an explicit matrix."""
+        """Whether this is a real Lasso, perhaps weighted or non-negative, on an explicit matrix."""
         operator, loss, penalty = self.operator, self.loss, self.penalty
         dense = type(operator) is Dense and not operator.is_complex and len(self.code_shape) == 1
         plain = type(loss) is LeastSquares and not loss.intercept
-        return dense and plain and type(penalty) is L1 and penalty.has_dual and not penalty.nonnegative
+        return dense and plain and type(penalty) is L1 and penalty.has_dual
 
     def check(self, b: Tensor) -> None:
         """Refuse signals that do not suit the problem."""
         self.loss.check(b)
-        if not self.penalty.takes_complex and self.zeros(b[:1]).is_complex():
+        self.operator.check(b)
+        if self.operator.original not in _trusted:
+            if self.operator.is_foreign:
+                check_adjoint(self.operator, self.zeros(b[:1]))
+            _trusted.add(self.operator.original)
+        may_be_complex = b.is_complex() or self.operator.is_complex
+        if may_be_complex and not self.penalty.takes_complex and self.zeros(b[:1]).is_complex():
             raise InputError(f"{self.penalty} needs real codes, but the operator or the signals are complex.")
 
     def zeros(self, b: Tensor) -> Tensor:
         """The zero code of each signal, complex where the gradient is."""
-        probe = b.new_zeros(1, *self.operator.output_shape)
-        is_complex = self.operator.like(b).adjoint(probe).is_complex()
-        return b.new_zeros(
-            b.shape[0], *self.code_shape, dtype=b.dtype.to_complex() if is_complex else b.dtype.to_real()
-        )
+        if type(self.operator) is Dense:
+            is_complex = b.is_complex() or self.operator.is_complex
+        else:
+            probe = b.new_zeros(1, *self.operator.output_shape)
+            is_complex = self.operator.like(b).adjoint(probe).is_complex()
+        dtype = b.dtype.to_complex() if is_complex else b.dtype.to_real()
+        return b.new_zeros(b.shape[0], *self.code_shape, dtype=dtype)
 
     def gradient(self, z: Tensor, b: Tensor) -> Tensor:
         """The gradient of the smooth part at the x for which z = Ax."""
@@ -83,9 +107,10 @@ class Problem(Part):
 
     def beats_zero(self, x: Tensor, b: Tensor, *, penalised: bool = True) -> Tensor:
         """Whether each code's objective, or its loss alone, is at most that of the zero code. False for NaN."""
-        z, loss = self.operator.like(x)(x), self.loss.like(x)
+        z = self.operator.like(x)(x)
         if penalised:
             return self.objective(x, b, z) <= self.objective(torch.zeros_like(x), b, torch.zeros_like(z))
+        loss = self.loss.like(x)
         return loss.value(z, b) <= loss.value(torch.zeros_like(z), b)
 
     def gap(self, x: Tensor, b: Tensor, z: Tensor | None = None) -> Tensor:
@@ -113,8 +138,7 @@ class Problem(Part):
         """
         if not isinstance(self.operator, Dense) or type(self.penalty) is not L1 or self.penalty.weights.dim():
             return None
-        lengths = torch.linalg.vector_norm(self.operator.original.matrix, dim=0)
-        lengths = torch.where(lengths > 1e-12 * lengths.max(), lengths, lengths.max())
+        lengths = self.operator.original.column_lengths
         return None if (lengths - 1).abs().max() < 1e-3 else lengths.reshape(self.code_shape)
 
     def equilibrated(self, *, weighted: bool = True) -> "Problem":
@@ -129,7 +153,7 @@ class Problem(Part):
 
     @cached_property
     def _weighted_unit_problem(self) -> "Problem":
-        """Kept, since every certified `encode` needs its step size and its Gram matrix."""
+        """Kept, so that the networks on this problem share it."""
         return self._on_unit_columns(weighted=True)
 
     def _on_unit_columns(self, *, weighted: bool) -> "Problem":
@@ -137,12 +161,25 @@ class Problem(Part):
         assert lengths is not None and isinstance(operator, Dense) and isinstance(penalty, L1)
         typical = lengths.log().mean().exp().item()
         weights = penalty.weights * typical / lengths if weighted else penalty.weights
-        unit = Dense(operator.matrix / lengths.flatten(), self.code_shape)
-        return Problem(unit, self.loss.original, L1(weights, penalty.nonnegative), self.lam / typical)
+        return Problem(
+            operator.with_unit_columns, self.loss.original, L1(weights, penalty.nonnegative), self.lam / typical
+        )
 
 
 class Lasso(Problem):
-    """½‖Ax − b‖² + lam·‖x‖₁."""
+    """The problem ½‖Ax − b‖² + lam·‖x‖₁.
+
+    Args:
+        A: An m×n matrix, or any operator that `Problem` takes.
+        lam: λ, above 0, in the scale of the signals.
+
+    Raises:
+        InputError: The matrix is zero or not finite, or λ is not positive.
+
+    Example:
+        >>> unfold.solve(unfold.Lasso(np.eye(3), lam=1), [3.0, -2.0, 0.5]).x
+        array([ 2., -1.,  0.])
+    """
 
     def __init__(self, A: Any, lam: float) -> None:
         super().__init__(A, lam=lam)
@@ -161,3 +198,7 @@ def l1_weights(problem: Problem) -> Tensor:
     """The weights of a problem that is known to have an ℓ1 penalty."""
     assert isinstance(problem.penalty, L1)
     return problem.penalty.weights
+
+
+def is_nonnegative(problem: Problem) -> bool:
+    return isinstance(problem.penalty, L1) and bool(problem.penalty.nonnegative)

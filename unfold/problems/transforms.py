@@ -42,7 +42,15 @@ class OrthogonalTransform(Operator):
 
 
 class DCT(OrthogonalTransform):
-    """The orthonormal DCT-II along every axis."""
+    """The orthonormal DCT-II along every axis.
+
+    Args:
+        shape: That of a code.
+
+    Example:
+        >>> problems.DCT((4,))(torch.ones(1, 4, dtype=torch.float64))[0, 0].round(decimals=6).item()
+        2.0
+    """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         from scipy.fft import dct
@@ -51,17 +59,36 @@ class DCT(OrthogonalTransform):
 
 
 class Wavelet(OrthogonalTransform):
-    """A periodic orthogonal wavelet transform from PyWavelets, with the coarsest band in the leading corner."""
+    """A periodic orthogonal wavelet transform from PyWavelets, with the coarsest band in the leading corner.
+
+    Args:
+        shape: That of a code. Sides may be odd.
+        wavelet: Haar's, or one of the families db, sym and coif.
+        levels: How often the coarse band is halved.
+
+    Raises:
+        InputError: The wavelet is not orthogonal, or the levels do not fit.
+
+    Example:
+        >>> problems.Wavelet((33, 20), "db2", levels=2).output_shape
+        (33, 20)
+    """
 
     def __init__(self, shape: tuple[int, ...], wavelet: str = "db4", levels: int = 3) -> None:
         pywt = optional("pywt", "imaging")
         orthogonal = [name for family in ("haar", "db", "sym", "coif") for name in pywt.wavelist(family)]
         if wavelet not in orthogonal:
             raise unknown("orthogonal wavelet", wavelet, orthogonal)
-        if any(side % 2 ** check_count("levels", levels) for side in shape):
-            raise InputError(f"{levels} wavelet levels need sides divisible by {2**levels}, not {shape}: use fewer.")
+        if 2 ** (check_count("levels", levels) - 1) >= max(shape):
+            raise InputError(f"{levels} wavelet levels do not fit the shape {tuple(shape)}: use fewer.")
 
         def analysis(side: int) -> Tensor:
-            return torch.from_numpy(np.vstack(pywt.dwt(np.eye(side), wavelet, mode="periodization", axis=0)))
+            """The approximations, then the details. An odd side's last entry passes as one more approximation."""
+            even = side - side % 2
+            identity = np.eye(side)
+            if not even:
+                return torch.from_numpy(identity)
+            approximations, details = pywt.dwt(identity[:even], wavelet, mode="periodization", axis=0)
+            return torch.from_numpy(np.vstack([approximations, identity[even:], details]))
 
-        super().__init__([[analysis(side >> level) for side in shape] for level in range(levels)])
+        super().__init__([[analysis(-(-side // 2**level)) for side in shape] for level in range(levels)])

@@ -10,37 +10,50 @@ from unfold.problems import Problem
 from unfold.solvers.methods import Method, iterate, start
 from unfold.solvers.solution import Solution, Status
 from unfold.solvers.state import State
-from unfold.tensors import norm, per_signal, tiny
+from unfold.solvers.stopping import Confirmation, Stop
+from unfold.tensors import norm, per_signal
 
 #: A signal has stalled when its steps are under NOISE rounding errors and it has set no record for PATIENCE iterations.
 NOISE, PATIENCE = 16, 48
+RUNNING = -1
 
 
-@dataclass(frozen=True)
-class Stop:
-    criterion: str
-    tol: float
-    history: bool = False
-    #: Begin from zero where the start's objective is above that of zero.
-    drop_bad_start: bool = False
-    #: Iterations between two checks, since a gap costs one more product.
-    every: int = 4
+@dataclass
+class Progress:
+    """The signals that are still running: their numbers and budgets, and the best distance of each so far."""
+
+    signals: Tensor
+    budgets: Tensor
+    best: Tensor
+    best_at: Tensor
+
+    def select(self, kept: Tensor) -> "Progress":
+        return Progress(self.signals[kept], self.budgets[kept], self.best[kept], self.best_at[kept])
+
+    def has_stalled(self, state: State, distance: Tensor, k: int) -> Tensor:
+        self.best_at = torch.where(distance < self.best, k, self.best_at)
+        self.best = torch.minimum(self.best, distance)
+        is_quiet = norm(state.residual) <= NOISE * torch.finfo(state.x.dtype).eps * norm(state.x)
+        return is_quiet & (k - self.best_at >= max(PATIENCE, k // 8))
 
 
-def _distance(problem: Problem, criterion: str, state: State) -> Tensor:
-    """The scale-free quantity that is compared with the tolerance."""
-    if criterion == "gap":
-        return problem.gap(state.x, state.b, state.z)
-    if criterion == "iterate":
-        return torch.maximum(norm(state.change), norm(state.residual)) / norm(state.x).clamp(min=tiny(state.x))
-    # FISTA's objective stands still at each turn of its ripples, so the step's promised decrease counts too.
-    now, before = problem.objective(state.x, state.b, state.z), problem.objective(state.x - state.change, state.b)
-    change = torch.maximum((now - before).abs(), norm(state.residual) ** 2 / state.step)
-    return (change / now.abs().clamp(min=tiny(now))).nan_to_num(nan=1.0, posinf=1.0)
-
-
-def usual_criterion(problem: Problem) -> str:
-    return "gap" if problem.has_gap else "iterate"
+def _verdicts(
+    problem: Problem, stop: Stop, state: State, k: int, progress: Progress, confirmation: Confirmation | None
+) -> Tensor:
+    """Each running signal's status, or RUNNING."""
+    distance = stop.distance(problem, state)
+    if k == 0 and stop.criterion != "gap":  # nothing has changed yet
+        distance = torch.full_like(distance, math.inf)
+    verdicts = torch.where(k >= progress.budgets, Status.MAX_ITER, RUNNING)
+    verdicts[progress.has_stalled(state, distance, k) & (stop.tol > 0)] = Status.PRECISION
+    has_diverged = ~norm(state.x).isfinite()
+    has_converged = distance <= stop.tol
+    if confirmation is not None:
+        ending = (verdicts != RUNNING) & ~has_diverged
+        has_converged = confirmation.passes(state, progress.signals, has_converged, ending, k)
+    verdicts[has_converged] = Status.CONVERGED
+    verdicts[has_diverged] = Status.DIVERGED
+    return verdicts
 
 
 def drive(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets: Tensor, stop: Stop) -> Solution:
@@ -48,34 +61,43 @@ def drive(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets: Tens
     if stop.drop_bad_start:
         x0 = torch.where(per_signal(problem.beats_zero(x0, b), x0), x0, 0)
     state = start(problem, method, b, x0)
-    states, running = iterate(problem, method, state), torch.arange(len(b), device=b.device)
-    x, status, iterations = x0.clone(), torch.zeros_like(running), torch.zeros_like(running)
-    best, best_at, budgets = torch.full_like(state.step, math.inf), torch.zeros_like(running), budgets.to(b.device)
-    history, noise = [], NOISE * torch.finfo(b.dtype).eps
-    objective, k, deadline = torch.zeros_like(best), 0, min(budgets.tolist(), default=0)
+    states = iterate(problem, method, state)
+    signals = torch.arange(len(b), device=b.device)
+    progress = Progress(signals, budgets.to(b.device), torch.full_like(state.step, math.inf), torch.zeros_like(signals))
+    needs_confirming = stop.criterion != "gap" and stop.confirming_gap is not None
+    confirmation = Confirmation(problem, stop, len(b)) if needs_confirming else None
+
+    x = x0.clone()
+    status = torch.zeros_like(signals)
+    iterations = torch.zeros_like(signals)
+    objective = torch.zeros_like(state.step)
+    history = []
+    deadline = min(budgets.tolist(), default=0)
+    k = 0
     while len(b):
         if stop.history:
-            objective = objective.index_put((running,), problem.objective(state.x, state.b, state.z))
+            objective = objective.index_put((progress.signals,), problem.objective(state.x, state.b, state.z))
             history.append(objective)
         if k % stop.every == 0 or k >= deadline:
-            distance = _distance(problem, stop.criterion, state)
-            if k == 0 and stop.criterion != "gap":  # nothing has changed yet
-                distance = torch.full_like(distance, math.inf)
-            best, best_at = torch.minimum(best, distance), torch.where(distance < best, k, best_at)
-            stalled = (norm(state.residual) <= noise * norm(state.x)) & (k - best_at >= max(PATIENCE, k // 8))
-            verdict = torch.where(k >= budgets, Status.MAX_ITER, -1)
-            verdict[stalled & (stop.tol > 0)] = Status.PRECISION
-            verdict[distance <= stop.tol] = Status.CONVERGED
-            verdict[~norm(state.x).isfinite()] = Status.DIVERGED
-            done, left = verdict >= 0, verdict < 0
+            verdicts = _verdicts(problem, stop, state, k, progress, confirmation)
+            done = verdicts != RUNNING
             if done.any():
-                x[running[done]], status[running[done]], iterations[running[done]] = state.x[done], verdict[done], k
-                if not left.any():
+                finished = progress.signals[done]
+                x[finished] = state.x[done]
+                status[finished] = verdicts[done]
+                iterations[finished] = k
+                if done.all():
                     break
-                running, best, best_at, budgets = running[left], best[left], best_at[left], budgets[left]
-                states, deadline = iterate(problem, method, state.select(left)), int(budgets.min())
-        state, k = next(states), k + 1
-    gap = problem.gap(x, b) if problem.has_gap else torch.full_like(objective, math.nan)
+                progress = progress.select(~done)
+                states = iterate(problem, method, state.select(~done))
+                deadline = int(progress.budgets.min())
+        state = next(states)
+        k += 1
+
+    if confirmation is not None:
+        gap = confirmation.gaps.to(objective.dtype).to(b.device)
+    else:
+        gap = problem.gap(x, b) if problem.has_gap else torch.full_like(objective, math.nan)
     return Solution(
         x=x, status=status, iterations=iterations, gap=gap, history=torch.stack(history, 1) if history else None
     )

@@ -1,6 +1,6 @@
 """The driver's twin for a dense Lasso on the CPU, on the fused kernel."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,16 +8,20 @@ import torch
 from torch import Tensor
 
 from unfold.problems import Dense, Problem
-from unfold.problems.problem import dictionary, l1_weights
-from unfold.solvers.driver import NOISE, PATIENCE, Stop
+from unfold.problems.problem import dictionary, is_nonnegative, l1_weights
+from unfold.solvers.driver import NOISE, PATIENCE
 from unfold.solvers.methods import Method, step_size
 from unfold.solvers.momentum import Nesterov
 from unfold.solvers.solution import Solution, Status
+from unfold.solvers.stopping import Stop
+
+if TYPE_CHECKING:
+    from unfold.kernels.gram import Gram
 
 #: The kernels store an n×n matrix. Beyond this n it costs more than it saves.
 MAX_ATOMS = 4096
 
-_matrices: WeakKeyDictionary[Dense, dict[Any, Any]] = WeakKeyDictionary()
+_grams: WeakKeyDictionary[Dense, "Gram"] = WeakKeyDictionary()
 
 
 def fits_kernels(problem: Problem, b: Tensor) -> bool:
@@ -30,37 +34,42 @@ def can_fuse(problem: Problem, method: Method, b: Tensor, stop: Stop) -> bool:
     return plain and fixed_step and stop.criterion == "gap" and not stop.history and fits_kernels(problem, b)
 
 
-def packed_gram(operator: Dense, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def gram_of(operator: Dense) -> "Gram":
     """A and AᵀA for the kernels. Solvers and networks share them, and so find them in the CPU's cache."""
     from unfold.kernels.gram import Gram
 
-    known, matrix = _matrices.setdefault(operator, {}), operator.matrix.numpy()
-    if "gram" not in known:
-        known["gram"] = Gram.of(matrix, matrix, torch.get_num_threads())
-    if dtype not in known:
-        known[dtype] = known["gram"].packed(dtype)
-    return known[dtype]
+    if operator not in _grams:
+        matrix = operator.matrix.numpy()
+        _grams[operator] = Gram.of(matrix, matrix, torch.get_num_threads())
+    return _grams[operator]
 
 
 def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets: Tensor, stop: Stop) -> Solution:
-    from unfold.kernels.lasso import solve_lasso
+    from unfold.kernels.lasso import Ending, Rule, solve_lasso
     from unfold.kernels.threads import in_slices
 
-    operator, weights = dictionary(problem.original), l1_weights(problem.original)
-    signals, x, limits = np.ascontiguousarray(b.numpy()), x0.numpy().copy(), budgets.numpy()
-    iterations, gaps = np.zeros(len(x), np.int64), np.zeros(len(x))
-    lam = np.full(problem.code_shape, problem.lam * weights.numpy(), x.dtype)
-    rule = step_size(problem, method), method.momentum is not None, method.restart is not None
-    # At tol = 0 the caller wants a count of iterations, stalled or not.
-    ending = (
-        stop.drop_bad_start,
-        stop.tol,
-        stop.every,
-        NOISE * float(np.finfo(x.dtype).eps),
-        PATIENCE if stop.tol else 2**62,
+    signals = np.ascontiguousarray(b.numpy())
+    x = np.maximum(x0.numpy(), 0) if is_nonnegative(problem) else x0.numpy().copy()
+    limits = budgets.numpy()
+    iterations = np.zeros(len(x), np.int64)
+    gaps = np.zeros(len(x))
+    lam = np.full(problem.code_shape, problem.lam * l1_weights(problem.original).numpy(), x.dtype)
+    rule = Rule(
+        step=float(step_size(problem, method) or 0),
+        accelerate=method.momentum is not None,
+        restart=method.restart is not None,
+        nonnegative=is_nonnegative(problem),
+        drop_bad_start=stop.drop_bad_start,
     )
-    shared = [*packed_gram(operator, x.dtype), lam, *rule, *ending]
-    in_slices(solve_lasso, [signals, x, iterations, gaps, limits], shared, torch.get_num_threads())
+    ending = Ending(
+        tol=float(stop.tol),
+        check_every=stop.every,
+        noise=NOISE * float(np.finfo(x.dtype).eps),
+        patience=PATIENCE if stop.tol else 2**62,  # at tol = 0 the caller wants a count of iterations, stalled or not
+    )
+    analysis, gram = gram_of(dictionary(problem.original)).packed(x.dtype)
+    batches = [signals, x, iterations, gaps, limits]
+    in_slices(solve_lasso, batches, [analysis, gram, lam, rule, ending], torch.get_num_threads())
     status = np.full(len(x), Status.PRECISION.value)
     status[iterations >= limits] = Status.MAX_ITER.value
     status[~np.isfinite(gaps)] = Status.DIVERGED.value

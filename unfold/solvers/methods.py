@@ -16,12 +16,18 @@ from unfold.tensors import dot, per_signal
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """x₊ = prox(y − step·∇g(y)), then y = x₊ + β(x₊ − x). The options combine freely.
+    """A variant of FISTA: x₊ = prox(y − step·∇g(y)), then y = x₊ + β(x₊ − x). The options combine freely.
 
-    momentum: `Nesterov()`, `Nesterov(damping)`, `StronglyConvex(mu)`, or None for ISTA.
-    restart: drop the momentum when it points uphill ("gradient") or the objective rises ("objective").
-    monotone: keep the better of x₊ and x (Beck and Teboulle's MFISTA).
-    step: a number, "backtracking", or None for 1/L where L is known and backtracking where it is not.
+    Args:
+        momentum: `Nesterov()`, `Nesterov(damping)`, `StronglyConvex(mu)`, or None for ISTA.
+        restart: Drop the momentum when it points uphill ("gradient"), or when the objective rises ("objective").
+        monotone: Keep the better of x₊ and x, as Beck and Teboulle's MFISTA does.
+        step: A number, "backtracking", or None for 1/L where L is known and backtracking where it is not.
+
+    Example:
+        >>> careful = unfold.solvers.Method(restart="gradient", monotone=True, step="backtracking")
+        >>> unfold.solve(unfold.Lasso(np.eye(2), 1), [3.0, 0.0], careful).x.round(2)
+        array([2., 0.])
     """
 
     momentum: Nesterov | StronglyConvex | None = field(default_factory=Nesterov)
@@ -59,10 +65,22 @@ def step_size(problem: Problem, method: Method) -> float | None:
 def start(problem: Problem, method: Method, b: Tensor, x: Tensor | None = None) -> State:
     problem = problem.like(b)
     x = problem.zeros(b) if x is None else x
-    z, ones, size = problem.operator(x), b.real.new_ones(len(b)), step_size(problem, method)
-    step = generous_size(problem, z, b) if size is None else ones * size
-    objective = problem.objective(x, b, z) if method.monotone or method.restart == "objective" else None
-    return State(b, x, x, z, z, step, ones, torch.zeros_like(x), torch.zeros_like(x), objective)
+    z = problem.operator(x)
+    ones = b.real.new_ones(len(b))
+    fixed_step = step_size(problem, method)
+    watches_objective = method.monotone or method.restart == "objective"
+    return State(
+        b=b,
+        x=x,
+        y=x,
+        z=z,
+        z_at_y=z,
+        step=generous_size(problem, z, b) if fixed_step is None else ones * fixed_step,
+        t=ones,
+        residual=torch.zeros_like(x),
+        change=torch.zeros_like(x),
+        objective=problem.objective(x, b, z) if watches_objective else None,
+    )
 
 
 def iterate(problem: Problem, method: Method, state: State) -> Iterator[State]:
@@ -102,4 +120,16 @@ def _advance(problem: Problem, method: Method, state: State, backtrack: bool) ->
         assert objective is not None and state.objective is not None
         x, z = torch.where(per_signal(rose, x), state.x, x), torch.where(per_signal(rose, z), state.z, z)
         objective = torch.where(rose, state.objective, objective)
-    return State(state.b, x, y, z, z_at_y, step, next_t(t), residual, change, objective, memory)
+    return State(
+        b=state.b,
+        x=x,
+        y=y,
+        z=z,
+        z_at_y=z_at_y,
+        step=step,
+        t=next_t(t),
+        residual=residual,
+        change=change,
+        objective=objective,
+        memory=memory,
+    )

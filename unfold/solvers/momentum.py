@@ -22,7 +22,15 @@ def fista_momenta(iterations: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Nesterov:
-    """Beck and Teboulle's β = (tₖ − 1) / tₖ₊₁, times `damping`."""
+    """Beck and Teboulle's momentum β = (tₖ − 1) / tₖ₊₁.
+
+    Args:
+        damping: A factor on β, above 0 and at most 1.
+
+    Example:
+        >>> unfold.solvers.Method(momentum=unfold.solvers.Nesterov(damping=0.9)).momentum
+        Nesterov(damping=0.9)
+    """
 
     damping: float = 1.0
 
@@ -36,7 +44,16 @@ class Nesterov:
 
 @dataclass(frozen=True)
 class StronglyConvex:
-    """The constant β = (1 − √(μ/L)) / (1 + √(μ/L)), for a loss that is μ-strongly convex in x."""
+    """The constant momentum β = (1 − √(μ/L)) / (1 + √(μ/L)).
+
+    Args:
+        mu: The least curvature of the loss as a function of x, above 0.
+
+    Example:
+        >>> method = unfold.solvers.Method(momentum=unfold.solvers.StronglyConvex(mu=1))
+        >>> unfold.solve(unfold.Lasso(np.diag([1, 2]), 1), [3.0, 0.0], method).x.round(2)
+        array([2., 0.])
+    """
 
     mu: float
 

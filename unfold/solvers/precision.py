@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from unfold.problems import Problem
-from unfold.solvers.driver import Stop, drive, usual_criterion
+from unfold.solvers.driver import drive
 from unfold.solvers.fused import can_fuse, drive_fused
 from unfold.solvers.methods import METHODS, Method
 from unfold.solvers.solution import Solution, Status
-from unfold.tensors import cast, widen
+from unfold.solvers.stopping import Stop
+from unfold.tensors import cast, is_single_precision, tiny, widen
 
 #: Single precision hands over at this gap, since it cannot resolve much less.
 SINGLE_PRECISION_GAP = 1e-5
@@ -49,33 +50,35 @@ def run_single(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets:
     return replace(rough, x=x, status=status, iterations=iterations, gap=gap.float() if b.is_mps else gap)
 
 
-def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
-    """The fastest way to a tolerance: restarted FISTA on unit columns, first in single and then in double precision.
-
-    The codes are in double precision. A start whose objective is above that of zero is dropped.
-    """
-    unit, lengths = problem.equilibrated(), problem.original.column_lengths
-    method, criterion = METHODS["fista_restart"], usual_criterion(problem)
-    single, budgets = cast(b, torch.float32), torch.full((len(b),), max_iter)
-    if x0 is None:
-        x = unit.zeros(single)
-    else:
-        x = cast(x0, torch.float32)
-        x = x if lengths is None else x * lengths.to(x.device, torch.float32)
-    rough = run(unit, method, single, x, budgets, Stop(criterion, max(tol, SINGLE_PRECISION_GAP), drop_bad_start=True))
-    # Data beyond the range of single precision comes back as garbage, which this start drops in turn.
-    left = budgets - rough.iterations.cpu()
-    fine = run(unit, method, widen(b), widen(rough.x), left, Stop(criterion, tol, drop_bad_start=True))
-    x = fine.x if lengths is None else fine.x / lengths.to(fine.x.device)
-    return replace(fine, x=x, iterations=fine.iterations + rough.iterations.to(x.device))
-
-
-def narrow(problem: Problem, b: Tensor, solution: Solution, tol: float) -> Solution:
-    """The solution in single precision, unless rounding would cost a signal its certificate."""
-    x, gap = cast(solution.x, torch.float32), solution.gap.clone()
-    rounded = (x != solution.x).flatten(1).any(1)
-    if rounded.any():
-        gap[rounded] = measure(problem, b[rounded.to(b.device)], x[rounded])
-    if not (gap <= solution.gap.clamp(min=tol)).all():
-        return solution
+def narrowed(problem: Problem, b: Tensor, solution: Solution) -> Solution:
+    """A double-precision solution in single precision, with the gaps of the codes as they then are."""
+    x = cast(solution.x, torch.float32)
+    gap = measure(problem, b, x) if problem.has_gap else _gap_from_old_dual(problem, b, solution, x)
     return replace(solution, x=x, gap=gap)
+
+
+def _gap_from_old_dual(problem: Problem, b: Tensor, solution: Solution, x: Tensor) -> Tensor:
+    """The gap of x to the dual point that proved the solution."""
+    before = problem.objective(solution.x, widen(b))
+    rise = (problem.objective(widen(x), widen(b)) - before).clamp(min=0)
+    # An exact fit has no objective to compare the rounding with.
+    prediction = problem.operator.like(solution.x)(solution.x)
+    at_zero = problem.loss.like(prediction).value(torch.zeros_like(prediction), widen(b))
+    resolution = (4 * torch.finfo(x.dtype).eps) ** 2 * at_zero
+    return solution.gap + (rise / before.clamp(min=tiny(before))).masked_fill(before <= resolution, 0)
+
+
+def rounded(problem: Problem, b: Tensor, solution: Solution, tol: float) -> Solution:
+    """The solution in b's precision. A signal whose certificate does not survive that ends as PRECISION."""
+    if not is_single_precision(b) or is_single_precision(solution.x):
+        return solution
+    narrow = narrowed(problem, b, solution)
+    gap = narrow.gap
+    limit = tol if problem.has_gap else max(tol, problem.penalty.provable_gap)
+    lost = solution.converged & (gap > limit)
+    if lost.any() and tol >= SINGLE_PRECISION_GAP:  # at a small λ, rounding spoils the dual point, not the objective
+        gap = torch.where(lost, _gap_from_old_dual(problem, b, solution, narrow.x), gap)
+        lost = solution.converged & (gap > limit)
+    status = solution.status.masked_fill(lost, Status.PRECISION)
+    status = status.masked_fill(~narrow.x.isfinite().flatten(1).all(1), Status.DIVERGED)
+    return replace(narrow, status=status, gap=gap.float() if b.is_mps else gap)

@@ -7,8 +7,21 @@ from typing import Any
 
 from unfold.errors import ConvergenceWarning
 
+NOT_CERTIFIED = (
+    "The result is not certified: this problem has no duality gap, so the solver stopped once it gained nothing."
+)
+
 
 class Status(enum.IntEnum):
+    """How a signal ended: at the tolerance, out of iterations, at the limit of its precision, or not finite.
+
+    It takes no arguments: compare a solution's `status` with its members.
+
+    Example:
+        >>> bool(unfold.solve(unfold.Lasso(np.eye(2), 1), [3.0, 0.0]).status == unfold.solvers.Status.CONVERGED)
+        True
+    """
+
     CONVERGED = 0
     MAX_ITER = 1
     PRECISION = 2
@@ -16,7 +29,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
-    Status.MAX_ITER: "ran out of iterations (raise max_iter, or use fista_restart)",
+    Status.MAX_ITER: "ran out of iterations (raise max_iter, or name no method)",
     Status.PRECISION: "reached the limit of their precision first (raise tol, or pass float64 instead of float32)",
     Status.DIVERGED: "turned non-finite (rescale the data, and check a custom operator's bound on its norm)",
 }
@@ -24,10 +37,20 @@ _ADVICE = {
 
 @dataclass(frozen=True, kw_only=True)
 class Solution:
-    """The codes `x`, and for each signal its `status`, `iterations` and relative duality `gap`.
+    """The codes, and how each signal ended. Every field has the signals' leading axes.
 
-    `gap` is NaN for a problem without one. `intercept` is set where the loss has one. `history` is set on request:
-    (batch, iterations + 1) objective values from the start on, with a finished signal's last value repeated.
+    Attributes:
+        x: The codes.
+        status: A `Status` for each signal.
+        iterations: FISTA's iterations, plus the active set's scans over all atoms.
+        gap: A bound on the objective's excess over its minimum, relative to the objective. NaN if there is none.
+        intercept: The offset, where the loss has one.
+        history: On request, the objective from the start on. A finished signal's last value is repeated.
+
+    Example:
+        >>> solution = unfold.solve(unfold.Lasso(np.eye(2), 1), [[3.0, 0.0], [0.0, 2.0]])
+        >>> solution.certified, solution.message
+        (array([ True,  True]), 'All 2 signals converged.')
     """
 
     x: Any
@@ -39,16 +62,24 @@ class Solution:
 
     @property
     def converged(self) -> Any:
+        """Whether each signal met the tolerance."""
         return self.status == Status.CONVERGED.value
+
+    @property
+    def certified(self) -> Any:
+        """Whether each signal converged, with a duality gap to prove it."""
+        return self.converged & (self.gap >= 0)
 
     @property
     def message(self) -> str:
         """How the signals ended, and what to do about those that did not converge."""
-        return describe_statuses(self.status.reshape(-1))
+        message = describe_statuses(self.status.reshape(-1))
+        return message if (self.certified == self.converged).all() else f"{message} {NOT_CERTIFIED}"
 
     def warn(self) -> None:
-        if not self.converged.all():
-            warnings.warn(self.message, ConvergenceWarning, stacklevel=3)
+        """Give a ConvergenceWarning, unless all signals converged."""
+        if self.status.any():
+            warnings.warn(self.message, ConvergenceWarning, stacklevel=4)
 
 
 def describe_statuses(statuses: Any) -> str:
@@ -57,3 +88,12 @@ def describe_statuses(statuses: Any) -> str:
     if not reasons:
         return f"All {len(statuses)} signals converged."
     return f"{sum(counts.values())} of {len(statuses)} signals did not converge: {reasons}."
+
+
+def continued(solution: Solution, rows: Any, further: Solution) -> Solution:
+    """The solution, changed in place, after the signals in `rows` have gone on to `further`."""
+    solution.x[rows] = further.x
+    solution.status[rows] = further.status
+    solution.gap[rows] = further.gap
+    solution.iterations[rows] += further.iterations
+    return solution

@@ -1,16 +1,31 @@
 """Training batches. Each depends only on the seed, the step and the rank, so a resumed run sees the same ones."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import lightning
 import numpy as np
 from torch import Tensor
 
 from unfold.data.source import Samples, Source
-from unfold.problems import Problem
+from unfold.problems import Operator, Problem
 
 #: Steps between two validations and checkpoints.
 EPOCH_STEPS = 50
+
+
+class Batch(NamedTuple):
+    b: Tensor
+    #: None where the loss is the objective itself.
+    reference: Tensor | None
+    weight: Tensor | None = None
+    #: The batch's own problem, if it brings one, and the map from its codes to its truth.
+    problem: Problem | None = None
+    readout: Operator | None = None
+
+
+#: Makes one rank's batch, from the step, the rank and the number of ranks.
+Drawer = Callable[[int, int, int], Batch]
 
 
 def draw(
@@ -26,18 +41,9 @@ def draw(
 
 
 class Batches(lightning.LightningDataModule):
-    def __init__(
-        self, source: Source, problem: Problem, pool: Samples | None, target: str | None, size: int, seed: int
-    ):
+    def __init__(self, drawer: Drawer) -> None:
         super().__init__()
-        self.source, self.problem, self.pool, self.target, self.size, self.seed = (
-            source,
-            problem,
-            pool,
-            target,
-            size,
-            seed,
-        )
+        self.drawer = drawer
 
     def train_dataloader(self) -> "_Epoch":
         return _Epoch(self)
@@ -53,11 +59,9 @@ class _Epoch:
     def __len__(self) -> int:
         return EPOCH_STEPS
 
-    def __iter__(self) -> Iterator[dict[str, Tensor]]:
-        data, trainer = self.data, self.data.trainer
+    def __iter__(self) -> Iterator[Batch]:
+        trainer = self.data.trainer
         assert trainer is not None
         first = trainer.global_step * trainer.accumulate_grad_batches
         for step in range(first, first + EPOCH_STEPS):
-            key = (data.seed, step)
-            batch = draw(data.source, data.problem, data.pool, data.size, key, trainer.global_rank, trainer.world_size)
-            yield {"b": batch.b} | ({"reference": batch.reference(data.target)} if data.target else {})
+            yield self.data.drawer(step, trainer.global_rank, trainer.world_size)

@@ -10,11 +10,14 @@ from typing import Any
 import lightning
 import torch
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
+from unfold.data.mosaic import mosaic
 from unfold.errors import InputError, first_line
-from unfold.networks.saving import MODEL_FILE, save
+from unfold.networks.saving import save
+from unfold.settings import MODEL_FILE
 from unfold.storage import write_bytes
 from unfold.training.folder import CHECKPOINT_FILE
 
@@ -37,8 +40,10 @@ class AtomicCheckpoints(TorchCheckpointIO):
             raise InputError(f"{path} is damaged ({first_line(error)}): delete it to train from the start.") from error
 
 
-class Keeper(lightning.Callback):
+class BestWeights(lightning.Callback):
     """Keeps the weights with the lowest validation error, and writes them and a checkpoint into the run's folder."""
+
+    state_key = "Keeper"  # the name under which checkpoints have its state
 
     def __init__(self, module: Any, folder: Path | None, data_print: list[float], began: float) -> None:
         self.module, self.folder, self.data_print, self.began = module, folder, data_print, began
@@ -93,6 +98,19 @@ class LearnedScalars(lightning.Callback):
         scalars = {f"{name}/layer_{k:02}": v for name, values in learned for k, v in enumerate(values.tolist(), 1)}
         for logger in trainer.loggers:
             logger.log_metrics(scalars, trainer.global_step)
+
+
+class LearnedFilters(lightning.Callback):
+    """Logs a network's filters as a picture, where it has any."""
+
+    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        prior = getattr(module.network, "prior", None)
+        if prior is None or not isinstance(trainer.logger, TensorBoardLogger):
+            return
+        for name, bank in zip(("analysis", "synthesis"), prior.filter_pictures().cpu().numpy(), strict=True):
+            trainer.logger.experiment.add_image(f"filters/{name}", mosaic(bank)[None], trainer.global_step)
+
+    on_train_end = on_validation_end
 
 
 class StepBar(ProgressBar):

@@ -1,8 +1,10 @@
 """A run's folder. This module imports nothing heavy, so a run is on disk, and resumable, right after it starts."""
 
+import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +12,38 @@ import yaml
 from filelock import FileLock, Timeout
 
 from unfold.errors import InputError, first_line
+from unfold.settings import CONFIG_FILE, MODEL_FILE, options_of_format_1
 from unfold.storage import write_bytes
 
-CONFIG_FILE, CHECKPOINT_FILE, EVENTS_FOLDER, LOCK_FILE = "config.yaml", "last.ckpt", "tensorboard", ".lock"
-CONFIG_VERSION = 1
-_RUN_FILES = (CONFIG_FILE, CHECKPOINT_FILE, "model.safetensors", "report.json", "report.html", "multirun.yaml")
+CHECKPOINT_FILE, EVENTS_FOLDER, LOCK_FILE = "last.ckpt", "tensorboard", ".lock"
+CONFIG_VERSION = 2
+_RUN_FILES = (CONFIG_FILE, CHECKPOINT_FILE, MODEL_FILE, "report.json", "report.html", "multirun.yaml")
 
 
-def is_main_process() -> bool:
-    """Whether this is rank 0 of Lightning's launcher, torchrun or SLURM. Only that process writes."""
-    return all(os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID"))
+def is_one_process(trainer: Mapping[str, Any]) -> bool:
+    devices = trainer.get("devices", 1)
+    has_one_device = len(devices) == 1 if isinstance(devices, list) else str(devices) == "1"
+    return has_one_device and trainer.get("num_nodes", 1) == 1 and trainer.get("strategy", "auto") == "auto"
+
+
+def is_main_process(trainer: Mapping[str, Any]) -> bool:
+    """Whether this process writes: it is a run of its own, or rank 0 of Lightning's launcher, torchrun or SLURM."""
+    ranks = ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    return is_one_process(trainer) or all(os.environ.get(name, "0") == "0" for name in ranks)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(FileLock(folder / LOCK_FILE, is_singleton=True).acquire(timeout=2))
+        except Timeout:
+            raise InputError(f"another process is training in {folder}: stop it, or choose another out=.") from None
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP):
+                raise
+            warnings.warn(f"the file system of {folder} has no locks: start no second run there.", stacklevel=1)
+        yield
 
 
 def check_unused(folder: Path) -> None:
@@ -32,18 +56,11 @@ def check_unused(folder: Path) -> None:
 @contextmanager
 def claimed(folder: Path, config: dict[str, Any] | None) -> Iterator[None]:
     """Hold the folder against other runs. With `config` it must be unused, and bad input leaves it so."""
-    if not is_main_process():
-        yield
-        return
     existed = folder.exists()
     if config is not None:
         check_unused(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = FileLock(folder / LOCK_FILE, is_singleton=True).acquire(timeout=2)
-    except Timeout:
-        raise InputError(f"another process is training in {folder}: stop it, or choose another out=.") from None
-    with lock:
+    with _locked(folder):
         for leftover in folder.glob(".*.partial"):
             leftover.unlink()
         if config is not None:
@@ -69,7 +86,10 @@ def stored_config(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} holds no run to resume: give the folder that train printed, or start with out=.")
     try:
         config = yaml.safe_load(path.read_text(encoding="utf-8"))
-        newer = config.pop("format_version") > CONFIG_VERSION
+        version = config.pop("format_version")
+        newer = version > CONFIG_VERSION
+        if version == 1:
+            config["model"] |= options_of_format_1(config["model"]["name"])
         for key in ("model", "data", "target", "lam", "seed", "training", "trainer", "evaluation"):
             config[key]
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError) as error:
@@ -77,3 +97,11 @@ def stored_config(folder: Path) -> dict[str, Any]:
     if newer:
         raise InputError(f"{path} was written by a newer release: upgrade unfold.")
     return config
+
+
+def released_options(folder: Path) -> dict[str, Any]:
+    """The options with which a run goes on as it began, where a later release has changed their defaults."""
+    if not (folder / CONFIG_FILE).is_file():
+        return {}
+    model = stored_config(folder)["model"]
+    return {key: model[key] for key in options_of_format_1(model["name"]) if key in model}

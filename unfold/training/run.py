@@ -1,38 +1,36 @@
 """`train`: from data to a trained, evaluated network."""
 
+import math
 import time
 import warnings
-from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from copy import deepcopy
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from unfold.data.source import Samples, Source
-from unfold.data.sparse_coding import Data
-from unfold.data.targets import TRAINING_TOL, with_solutions
-from unfold.errors import InputError, check_choice, check_count
-from unfold.evaluation.baselines import LambdaSearch
-from unfold.evaluation.compare import SEARCH_SIGNALS, compare, iteration_budget
-from unfold.evaluation.metrics import Meter
+from unfold.applications import source_from
+from unfold.data.source import Source, check_range
+from unfold.errors import InputError, check_count
+from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report
+from unfold.forks import fork_safe
 from unfold.networks.network import Network
+from unfold.networks.saving import as_network
 from unfold.problems import Problem
-from unfold.problems.part import fingerprint
-from unfold.settings import IN_MEMORY, plain, section
+from unfold.problems.targets import as_target
+from unfold.settings import IN_MEMORY, model_defaults, plain, section
 from unfold.storage import check_fits
 from unfold.training.batches import Batches
-from unfold.training.callbacks import Keeper
-from unfold.training.fit import fit, log_report, make_trainer, quiet_lightning
-from unfold.training.folder import CHECKPOINT_FILE, claimed, is_main_process
+from unfold.training.callbacks import BestWeights
+from unfold.training.courses import Plan, course_for
+from unfold.training.fit import fit, lightning_set_up, log_report, make_trainer
+from unfold.training.folder import CHECKPOINT_FILE, claimed, is_main_process, released_options
 from unfold.training.module import Recipe, Unfolded
 
 #: About how many tensors of a batch's codes one layer keeps for the backward pass.
 TENSORS_PER_LAYER = 8
-#: A fused network searches this many batches' worth of signals for hard ones, in less time than a step takes.
-FUSED_CANDIDATES = 16
 
 
 @dataclass(frozen=True)
@@ -43,13 +41,15 @@ class Run:
     report: Report | None
 
 
+@fork_safe
 def train(
     data: Source | None = None,
-    model: str = "lfista",
+    model: str | None = None,
     *,
-    target: str = "lasso",
-    lam: float = 0.1,
+    target: str | None = None,
+    lam: float | Sequence[float] | None = None,
     problem: Problem | None = None,
+    checkpoint: Network | str | Path | None = None,
     seed: int = 0,
     out: str | Path | None = None,
     resume: bool = False,
@@ -60,105 +60,151 @@ def train(
 ) -> Run:
     """Train a network, keep its best weights, and evaluate them on data that training never saw.
 
-    `problem` takes the place of the data's Lasso and `lam`. `training`, `trainer` and `evaluation` hold the keys of
-    those sections of the configuration, and `model_options` those under `model.`, such as `layers`. Files are written
-    only with `out`. With `resume`, the same call continues the run in `out`.
+    Args:
+        data: An `unfold.Data`, or other data from `applications.source_from`. The default is synthetic.
+        model: The network's name. The default is "lfista", or the checkpoint's.
+        target: "solution" (or "lasso") or "truth". The default is the solution, unless the network is for the truth.
+        lam: λ, by default 0.1, or a range [low, high] from which each batch draws its own.
+        problem: Takes the place of the data's Lasso, and unless `lam` is a range, of `lam`.
+        checkpoint: A network, or what `load` takes, to fine-tune. It is left unchanged.
+        seed: For the training batches.
+        out: The run's folder. Without it, nothing is written.
+        resume: Continue the run in `out`, which the same call began.
+        training: The keys of that section of the configuration.
+        trainer: The same, for Lightning's `Trainer`.
+        evaluation: The same, or False for no report.
+        **model_options: The keys under `model.`, such as `layers`.
+
+    Returns:
+        An object with the `network` and its `report`.
+
+    Raises:
+        InputError: The data, the problem and the network do not fit each other, or `out` holds another run.
+
+    Example:
+        >>> data = unfold.Data(m=8, n=16, train_size=200, validation_size=50)
+        >>> run = unfold.train(data, "lfista", layers=4, trainer={"max_steps": 20}, evaluation=False)
+        >>> run.network.encode(np.ones(8)).shape
+        (16,)
     """
-    source = Data() if data is None else data
-    if not isinstance(source, Source):
-        raise InputError(f"data is a {type(data).__name__}: give unfold.Data(dictionary=..., signals=...).")
     if resume and out is None:
         raise InputError("resume needs the run's folder: give it as out.")
-    evaluation = {"enabled": evaluation} if isinstance(evaluation, bool) else evaluation
+    start = None if checkpoint is None else as_network(checkpoint)
+    if start is not None:
+        model_options = _of_checkpoint(start, model, target, model_options)
+    model = start.name if start is not None else model or "lfista"
+    defaults = model_defaults(model)
+    goal = as_target(start.target if start is not None else target or defaults.target)
+    source = source_from({"kind": defaults.data}) if data is None else data
+    if not isinstance(source, Source):
+        raise InputError(f"data is a {type(data).__name__}: give unfold.Data(dictionary=..., signals=...).")
+    lams = _checked_range(lam) if goal.is_solved else None
+    lam = math.sqrt(lams[0] * lams[1]) if lams else 0.1 if lam is None else lam
+    folder = None if out is None else Path(out)
     config = {
-        "model": {"name": model, **model_options},
-        "target": target,
-        "lam": lam if problem is None else problem.lam,
+        "model": {"name": model, **(released_options(folder) if folder and resume else {}), **model_options},
+        "target": goal.name,
+        "lam": lams or (lam if problem is None else problem.lam),
         "seed": check_count("seed", seed, least=0),
+        "checkpoint": checkpoint,
         "data": source.recipe(),
         "training": section("training", training, model),
         "trainer": section("trainer", trainer, model),
-        "evaluation": section("evaluation", evaluation),
+        "evaluation": section("evaluation", {"enabled": evaluation} if isinstance(evaluation, bool) else evaluation),
     }
-    folder, stored = None if out is None else Path(out), plain(config) | ({"operator": IN_MEMORY} if problem else {})
-    with nullcontext() if folder is None else claimed(folder, None if resume else stored), quiet_lightning():
-        return _train(source, problem or source.problem(lam if target == "lasso" else 1.0), config, folder)
-
-
-def _train(source: Source, problem: Problem, config: dict[str, Any], folder: Path | None) -> Run:
-    began, target, recipe = time.perf_counter(), config["target"], Recipe(**config["training"])
-    options = dict(config["model"])
-    check_choice("target", target, "lasso", "truth")
-    if recipe.criterion == "objective" and target == "truth":
-        raise InputError(
-            "training.criterion=objective leads to the solver's solution, not the truth: use target=lasso."
+    stored = plain(config) | ({"operator": IN_MEMORY} if problem else {})
+    is_main = is_main_process(config["trainer"])
+    claim = claimed(folder, None if resume else stored) if folder and is_main else nullcontext()
+    with claim, lightning_set_up(config["trainer"], folder) as root:
+        source = source.expanded()
+        problem = problem or source.problem(lam if goal.is_solved else 1.0)  # type: ignore[arg-type]
+        plan = Plan(
+            source=source,
+            problem=problem.with_lam(lam) if lams else problem,  # type: ignore[arg-type]
+            lams=lams,
+            recipe=Recipe(**config["training"]),
+            seed=seed,
+            progress=config["trainer"]["enable_progress_bar"] and is_main,
+            is_new=start is None,
         )
-    iteration_budget(config["evaluation"], target)
-    trainer = make_trainer(config["trainer"], folder)
-    progress = config["trainer"]["enable_progress_bar"] and is_main_process()
+        return _train(plan, start, config, folder, root)
+
+
+def _checked_range(lam: Any) -> tuple[float, float] | None:
+    if isinstance(lam, str) or not isinstance(lam, Sequence):
+        return None
+    check_range("lam", lam, 0, math.inf, "above 0")
+    return float(lam[0]), float(lam[1])
+
+
+def _of_checkpoint(start: Network, model: str | None, target: str | None, given: dict[str, Any]) -> dict[str, Any]:
+    """The checkpoint's options, which the call may repeat but not change."""
+    own = {"layers": start.layers, **start.options}
+    changed = [f"model.{key}" for key, value in given.items() if own.get(key) != value]
+    changed += ["model"] * (model not in (None, start.name))
+    changed += ["target"] * (target is not None and as_target(target) is not as_target(start.target))
+    if changed:
+        raise InputError(f"{changed[0]} differs from the checkpoint's: leave it out, or train without checkpoint.")
+    return own
+
+
+def _first_network(plan: Plan, start: Network | None, config: dict[str, Any]) -> Network:
+    options = dict(config["model"])
     name = options.pop("name")
-    network = Network.named(name, problem, target=target, **options)  # refuses before any target is solved
-    working_set = (recipe.batch_size, network.layers, *problem.code_shape)
+    if start is None:
+        return Network.named(name, plan.problem, target=config["target"], **options)
+    keeps_lam = not start.goal.is_solved and start.needs_problem  # its thresholds were learned around its own λ
+    network = deepcopy(start).cpu().float().on(plan.problem.with_lam(start.problem.lam) if keeps_lam else plan.problem)
+    network.provenance = {}
+    return network.train()
+
+
+def _train(plan: Plan, start: Network | None, config: dict[str, Any], folder: Path | None, root: Path) -> Run:
+    began = time.perf_counter()
+    recipe = plan.recipe
+    goal = as_target(config["target"])
+    if not (recipe.has_targets or goal.is_solved):
+        raise InputError("training.criterion=objective leads to the solution, not the truth: use target=solution.")
+    iteration_budget(config["evaluation"], goal)
+    trainer = make_trainer(config["trainer"], folder, root)
+    network = _first_network(plan, start, config)  # refuses before any target is solved
+    working_set = (recipe.batch_size, network.layers, *plan.problem.code_shape)
     check_fits("a training step of training.batch_size × model.layers × the code", working_set, 4 * TENSORS_PER_LAYER)
-    if target == "lasso" and not network.solves_lasso:
-        warnings.warn(f"{name} has no λ, and is made for target=truth: it will solve a Lasso poorly.", stacklevel=3)
+    if goal.is_solved and not network.solves_lasso:
+        warnings.warn(
+            f"{network.name} has no λ, and is made for target=truth: it will solve a Lasso poorly.", stacklevel=4
+        )
 
-    validation, test = source.samples(problem, "validation"), source.samples(problem, "test")
-    with torch.no_grad():
-        network(validation.b[:1])
-    needs_targets = target == "lasso" and recipe.criterion == "targets"
-    pool = source.samples(problem, "train") if needs_targets or not source.synthetic else None
-    data_print = _data_print(validation)
-    if target == "lasso":
-        validation = with_solutions(problem, validation, TRAINING_TOL, progress)
-    meter = Meter(problem, validation, target, source.readout(problem))
-    _check_learnable(meter)
-    if target == "truth":  # start from the λ with which FISTA does best at this depth
-        lam = LambdaSearch(replace(meter, samples=validation[:SEARCH_SIGNALS]), "fista").best(network.layers)
-        network = Network.named(name, problem.with_lam(lam), target=target, **options)
-    if pool is not None and needs_targets:
-        pool = with_solutions(problem, pool, TRAINING_TOL, progress)
-    _calibrate(network, validation[:SEARCH_SIGNALS], in_code_space=target == "lasso" or meter.readout is None)
-    network.provenance = {"data": config["data"], "seed": config["seed"], "complex": validation.b.is_complex()}
-    if isinstance(source, Data) and not source.synthetic:
-        network.provenance["signals"] = fingerprint(source.given(problem).b)
-
-    reference = target if recipe.criterion == "targets" else None
-    candidates = recipe.candidates or (FUSED_CANDIDATES if network.is_fused(validation.b) else 1)
-    batches = Batches(
-        source, problem, pool, reference, recipe.batch_size * (candidates if reference else 1), config["seed"]
+    course = course_for(network, plan)
+    network = course.network
+    network.provenance |= {"data": config["data"], "seed": config["seed"]} | ({"lam": plan.lams} if plan.lams else {})
+    best = BestWeights(
+        Unfolded(network, course.validate, course.typical_energy, recipe), folder, course.data_print, began
     )
-    keeper = Keeper(Unfolded(network, meter, recipe), folder, data_print, began)
     checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
-    fit(trainer, keeper, batches, checkpoint)
+    with _filters_prepared(network, recipe):
+        fit(trainer, best, Batches(course.drawer), checkpoint)
     network.cpu().eval()
     if not (config["evaluation"]["enabled"] and trainer.is_global_zero):
         return Run(network, None)
-    report = compare({name: network}, source, test, validation, config["evaluation"])
+    report = course.evaluate(config["evaluation"])
     if folder is not None:
         report.write(folder)
     log_report(trainer, plain(config), report)
     return Run(network, report)
 
 
-def _data_print(validation: Samples) -> list[float]:
-    """A few random projections of the signals. Unlike a hash, they survive another machine's rounding."""
-    b = validation.b.real.flatten().double()
-    probes = torch.randn(4, min(len(b), 2**18), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return [*(probes @ b[: probes.shape[1]]).tolist(), b.norm().item()]
-
-
-def _check_learnable(validation: Meter) -> None:
-    if validation.energies.any():
-        return
-    if validation.target == "truth":
-        raise InputError("the true codes are all zero, so there is nothing to learn: give other codes.")
-    raise InputError(
-        f"every solution is zero at lam={validation.problem.lam:g}, so there is nothing to learn: lower lam."
-    )
-
-
-@torch.no_grad()
-def _calibrate(network: Network, samples: Samples, in_code_space: bool) -> None:
-    codes = samples.reference(network.target) if in_code_space else None
-    network.calibrate(samples.b, codes if codes is None or network.lengths is None else codes * network.lengths)
+@contextmanager
+def _filters_prepared(network: Network, recipe: Recipe) -> Iterator[None]:
+    """Filters that are not trained need no gradients, and their layers may be compiled."""
+    for bank in network.filters():
+        bank.requires_grad_(recipe.filter_learning_rate > 0)
+    compiled = [part for part in network.children() if recipe.compile and hasattr(part, "compile_for_training")]
+    for part in compiled:
+        part.compile_for_training(True)  # type: ignore[operator]
+    try:
+        yield
+    finally:
+        network.requires_grad_(True)
+        for part in compiled:
+            part.compile_for_training(False)  # type: ignore[operator]

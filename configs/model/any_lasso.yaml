@@ -1,0 +1,8 @@
+# @package _global_
+model:
+  name: any_lasso
+  layers: 16
+training:
+  learning_rate: 0.01
+  median_weight: 1.0
+  side_weight: 0.02

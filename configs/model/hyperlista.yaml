@@ -1,0 +1,7 @@
+# @package _global_
+model:
+  name: hyperlista
+  layers: 16
+target: truth
+trainer:
+  max_steps: 200

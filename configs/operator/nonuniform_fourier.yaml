@@ -1,0 +1,4 @@
+name: NonUniformFourier
+frequencies: ???
+shape: ???
+coils: null

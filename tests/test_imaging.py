@@ -1,0 +1,181 @@
+"""The shipped prior on photographs that it never saw, and training it."""
+
+from pathlib import Path
+
+import numpy as np
+import pylops
+import pytest
+import tifffile
+import torch
+from PIL import Image
+from scipy import ndimage
+from skimage import data, restoration
+
+import unfold
+from helpers import quick_train
+from unfold import imaging
+from unfold import problems as p
+from unfold.applications import source_from
+from unfold.imaging import restoring
+from unfold.imaging.noise import noise_in_image
+from unfold.networks import tiles
+from unfold.networks.saving import shipped
+
+GREY = data.camera()[120:184, 220:292] / 255
+COLOUR = data.chelsea()[80:140, 130:200] / 255
+
+
+def psnr(image, truth=GREY):
+    return -10 * np.log10(np.mean(abs(np.asarray(image) - truth) ** 2))
+
+
+@pytest.fixture
+def noisy(rng):
+    return GREY + rng.normal(0, 0.1, GREY.shape)
+
+
+def test_denoising_beats_total_variation_at_its_best_weight(noisy):
+    peer = max(psnr(restoration.denoise_tv_chambolle(noisy, weight=weight)) for weight in (0.04, 0.06, 0.08, 0.12))
+    assert psnr(imaging.denoise(noisy, 0.1)) > peer + 0.8
+    assert psnr(imaging.denoise(noisy)) > peer + 0.7
+    assert shipped()["image_prior"].stat().st_size < 2e6
+
+
+@pytest.mark.parametrize("sigma", [0.02, 0.1, 0.2])
+def test_the_noise_is_estimated_also_beside_a_saturated_area(rng, sigma):
+    image = data.camera()[::2, ::2] / 255 + rng.normal(0, sigma, (256, 256))
+    image[:100] = image.max()
+    assert noise_in_image(torch.tensor(image)) == pytest.approx(sigma, rel=0.1)
+
+
+def test_any_scale_type_and_layout_comes_back_as_it_came(noisy, rng):
+    plain = imaging.denoise(noisy, 0.1)
+    for scale, offset in ((1e-12, 0), (1e9, 0), (1, 1e7)):
+        result = imaging.denoise(noisy * scale + offset, 0.1 * scale)
+        np.testing.assert_allclose((result - offset) / scale, plain, atol=1e-4)
+    deep = imaging.denoise(np.round(2000 + 1000 * noisy).astype("u2"), 100)
+    assert deep.dtype == "u2" and psnr((deep - 2000.0) / 1000, plain) > 55
+    stack = imaging.denoise(torch.tensor(np.stack([noisy] * 2)).float(), 0.1)
+    assert stack.dtype == torch.float32 and psnr(stack[1], plain) > 80
+    for shape in ((1, 1), (3, 50), (9, 7)):
+        assert np.isfinite(imaging.denoise(rng.random(shape))).all()
+    np.testing.assert_array_equal(imaging.denoise(np.full((20, 20), 7.0)), 7)
+
+
+def test_colours_are_denoised_together_and_alpha_is_kept(rng):
+    noisy = COLOUR + rng.normal(0, 0.1, COLOUR.shape)
+    alpha = rng.random(COLOUR.shape[:2])
+    together = imaging.denoise(np.dstack([noisy, alpha]), 0.1)
+    apart = np.dstack([imaging.denoise(noisy[..., channel], 0.1) for channel in range(3)])
+    assert psnr(together[..., :3], COLOUR) > psnr(apart, COLOUR) + 0.7
+    np.testing.assert_array_equal(together[..., 3], alpha)
+    np.testing.assert_allclose(imaging.denoise(noisy.transpose(2, 0, 1), 0.1).transpose(1, 2, 0), together[..., :3])
+
+
+def test_a_complex_image_is_denoised(rng):
+    truth = GREY * np.exp(1j * np.linspace(0, 2, 72))
+    noisy = truth + rng.normal(0, 0.07, (*GREY.shape, 2)) @ [1, 1j]
+    assert psnr(imaging.denoise(noisy), truth) > psnr(noisy, truth) + 7
+
+
+def test_tiles_leave_no_seams(rng, monkeypatch):
+    noisy = data.camera()[100:230, 200:350] / 255 + rng.normal(0, 0.1, (130, 150))
+    whole = imaging.denoise(noisy, 0.1)
+    monkeypatch.setattr(tiles, "TILE", 48)
+    assert 0 < abs(imaging.denoise(noisy, 0.1) - whole).max() < 1 / 255
+    monkeypatch.setattr(restoring, "TILE", 8)
+    image = torch.tensor(noisy)
+    faded = restoring.in_faded_tiles(lambda rows, columns: image[rows, columns], image.shape, 6)
+    np.testing.assert_allclose(faded, noisy, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [(7, 7), (6, 9)])
+def test_deblurring_is_sharp_up_to_the_edges(rng, size):
+    kernel = np.eye(*size) * np.arange(1, size[0] + 1)[:, None] / 10
+    blurred = ndimage.convolve(data.camera() / 255, kernel)[120:184, 220:292] + rng.normal(0, 0.02, GREY.shape)
+    sharp = imaging.deblur(blurred, kernel)
+    assert psnr(sharp) > psnr(blurred / kernel.sum()) + 7
+    edge = np.pad(np.zeros((56, 64), bool), 4, constant_values=True)
+    assert psnr(sharp[edge], GREY[edge]) > psnr(blurred[edge] / kernel.sum(), GREY[edge])
+
+
+def test_inpainting_beats_biharmonic_and_ignores_what_is_missing(rng):
+    known = rng.random(GREY.shape) < 0.4
+    peer = restoration.inpaint_biharmonic(GREY * known, ~known)
+    assert psnr(imaging.inpaint(np.where(known, GREY, np.nan), known)) > psnr(peer) + 0.3
+
+
+def test_block_sensing_and_the_same_matrix_as_any_operator(rng):
+    matrix = rng.normal(size=(100, 256))
+    truth = GREY[:48, :64]
+    blocks = truth.reshape(3, 16, 4, 16).swapaxes(1, 2).reshape(3, 4, 256)
+    assert psnr(imaging.image_cs(blocks @ matrix.T, matrix), truth) > 32
+    matrix = rng.normal(size=(400, 1024))
+    assert psnr(imaging.reconstruct(matrix @ truth[:32, :32].ravel(), matrix), truth[:32, :32]) > 30
+
+
+def test_a_pylops_operator_with_unknown_noise(rng):
+    operator = pylops.signalprocessing.Convolve2D(GREY.shape, np.ones((5, 5)) / 25, (2, 2))
+    b = operator @ GREY + rng.normal(0, 0.02, GREY.shape)
+    known, unknown = (psnr(imaging.reconstruct(b, operator, noise)) for noise in (0.02, None))
+    assert unknown > known - 0.3 > psnr(b) + 4
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: imaging.denoise(np.where(GREY > 0.5, np.nan, GREY)), "NaN"),
+        (lambda: imaging.denoise(GREY, -1), "noise is -1"),
+        (lambda: imaging.denoise(np.broadcast_to(0.0, (10**6, 10**6))), "too large for memory"),
+        (lambda: imaging.denoise(GREY, checkpoint="lfista"), "not a prior"),
+        (lambda: imaging.deblur(GREY, np.ones((99, 3))), "within the image"),
+        (lambda: imaging.inpaint(GREY, np.ones((3, 3))), "the mask has shape"),
+        (lambda: imaging.inpaint(GREY, 0 * GREY), "keeps nothing"),
+        (lambda: imaging.image_cs(np.ones((2, 2, 5)), np.ones((6, 16))), "fit the matrix"),
+        (lambda: imaging.reconstruct(np.ones(3), np.ones((3, 7))), "give shape="),
+    ],
+)
+def test_bad_input_is_refused(call, words):
+    with pytest.raises(unfold.InputError, match=words):
+        call()
+
+
+def test_the_command_gives_pythons_images(cli, refused, rng):
+    pixels = ((COLOUR + rng.normal(0, 0.1, COLOUR.shape)).clip(0, 1) * 255).round().astype("u1")
+    Image.fromarray(pixels).save("a.png")
+    for noise in (25.5, 0.1):
+        assert cli(f"reconstruct task=denoise input=a.png output=b.png noise={noise}").code == 0
+        assert abs(np.asarray(Image.open("b.png"), int) - imaging.denoise(pixels, 25.5)).max() <= 1
+    tifffile.imwrite("a.tif", (1000 * GREY[:32, :32]).astype("f"))
+    Image.fromarray(known := rng.random((32, 32)) < 0.7).save("mask.png")
+    assert cli("reconstruct task=inpaint input=a.tif mask=mask.png output=b.tif noise=0").code == 0
+    np.testing.assert_allclose(tifffile.imread("b.tif"), imaging.inpaint(1000 * GREY[:32, :32], known, 0), atol=1)
+    np.save("k.npy", p.Fourier(known)(torch.tensor(GREY[None, :32, :32]))[0])
+    np.save("mask.npy", known)
+    assert cli("reconstruct task=operator operator=fourier operator.mask=mask.npy input=k.npy output=x.npy").code == 0
+    np.testing.assert_allclose(np.load("x.npy"), imaging.reconstruct(np.load("k.npy"), p.Fourier(known)))
+    refused("reconstruct task=deblur input=a.png output=b.png", "needs kernel=")
+    refused("reconstruct task=denoise input=a.png output=b.png field=3", "not used")
+    refused("reconstruct task=denoise input=a.png output=a.png", "overwrite")
+
+
+def test_a_new_prior_learns_to_denoise_and_draws_its_filters(noisy):
+    images = source_from({"kind": "images", "size": 24, "validation_size": 2, "test_size": 1})
+    options = {"layers": 2, "channels": 16, "context": 4}
+    start = quick_train(images, "conv_lfista", 0, **options).network
+    quick_train(images, "conv_lfista", 100, out="run", evaluation=True, **options)
+    before, after = (psnr(imaging.denoise(noisy, 0.1, checkpoint=each)) for each in (start, "run"))
+    assert after > before + 1
+    (events,) = Path("run/tensorboard").glob("events*")
+    assert b"filters" in events.read_bytes()
+
+
+def test_a_prior_is_fine_tuned_through_an_operator():
+    settings = {"kind": "images", "task": "deblur", "kernel": np.ones((3, 3)) / 9, "noise": 0.01}
+    images = source_from(settings | {"size": 16, "validation_size": 1})
+    small = unfold.Network.named("conv_lfista", layers=1, channels=8, context=2, target="truth")
+    start, tuned = (
+        unfold.train(images, checkpoint=small, trainer={"max_steps": steps}, evaluation=False).network
+        for steps in (0, 15)
+    )
+    assert tuned.provenance["validation_nmse_db"] < start.provenance["validation_nmse_db"] - 0.5

@@ -1,0 +1,45 @@
+"""`unfold reconstruct`."""
+
+from typing import Any
+
+from unfold.cli.config import composed, prepare
+from unfold.errors import InputError, check_choice
+from unfold.settings import read_config
+
+#: The keys that each task needs, and those that it also takes.
+_KEYS = {
+    "denoise": ((), ("noise", "checkpoint")),
+    "deblur": (("kernel",), ("noise", "checkpoint")),
+    "inpaint": (("mask",), ("noise", "checkpoint")),
+    "image_cs": (("matrix",), ("noise", "checkpoint")),
+    "operator": (("operator",), ("noise", "checkpoint")),
+    "mri": ((), ("noise", "checkpoint", "mask", "coils", "coil_axis", "centred", "real", "method", "lam", "residual")),
+    "interferometry": ((), ("field", "flux", "size", "loose", "starts", "seed")),
+}
+
+
+def run(arguments: list[str]) -> None:
+    config = composed("reconstruct", prepare("reconstruct", arguments))
+    task = config["task"]
+    check_choice("task", task, *_KEYS)
+    _check_keys(config, task)
+
+    from unfold.cli import reconstructing
+
+    if task == "mri":
+        reconstructing.scan(config)
+    elif task == "interferometry":
+        reconstructing.sky(config)
+    else:
+        reconstructing.image(config)
+
+
+def _check_keys(config: dict[str, Any], task: str) -> None:
+    needed, others = _KEYS[task]
+    for key in needed:
+        if config.get(key) is None:
+            raise InputError(f"task={task} needs {key}=: see `unfold reconstruct --help`.")
+    defaults = read_config("reconstruct")
+    for key in config.keys() - {"task", "input", "output", *needed, *others}:
+        if config[key] != defaults.get(key):
+            raise InputError(f"{key}= is not used by task={task}: leave it out.")

@@ -1,0 +1,75 @@
+"""Estimates of the standard deviation of white noise, from the noisy data alone."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.problems import DCT, Operator
+from unfold.tensors import energy
+
+SIDE = 8
+MOST_PATCHES = 20_000
+#: A patch's frequencies whose two indices sum to less than this tell how flat it is, and the others its noise.
+LOW_FREQUENCIES = 7
+FLAT_SHARE = 0.25
+#: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
+WEAK, DEGREE = 2e-3, 100
+LEAST_WEAK_SHARE = 0.004
+
+
+def noise_in_image(image: Tensor) -> float:
+    """From the high frequencies of the flattest patches (after Ponomarenko et al. 2007).
+
+    Patches are chosen by their low frequencies, whose noise is independent of the rest, so the choice brings no bias.
+    """
+    if image.is_complex():
+        return math.hypot(noise_in_image(image.real), noise_in_image(image.imag))
+    if min(image.shape) < SIDE:
+        steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
+        return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
+    stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
+    patches = image.unfold(0, SIDE, stride).unfold(1, SIDE, stride).reshape(-1, SIDE, SIDE)
+    # Where pixels are clipped, or an area is filled in, many are equal and show no noise.
+    at_ends = ((patches == image.min()) | (patches == image.max())).flatten(1).sum(1)
+    is_live = (at_ends <= 2) & (patches.flatten(1).std(1) > 0)
+    patches = patches[is_live] if is_live.sum() > len(patches) // 10 else patches
+    spectra = DCT((SIDE, SIDE)).like(patches)(patches).flatten(1)
+    frequency = (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
+    roughness = energy(spectra[:, (frequency > 0) & (frequency < LOW_FREQUENCIES)])
+    count = min(len(patches), max(200, int(FLAT_SHARE * len(patches))))
+    high = spectra[roughness.topk(count, largest=False).indices][:, frequency >= LOW_FREQUENCIES]
+    return high.square().mean(0).median().sqrt().item()
+
+
+def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float) -> float | None:
+    """From what one signal holds where the operator gives next to nothing. None if there are no such directions."""
+    generator = torch.Generator().manual_seed(0)
+    probe = torch.randn(b.shape, dtype=b.dtype, generator=generator) * (b != 0)  # zeros were not measured
+    start = torch.stack([b, probe])
+    operator = operator.like(b)
+
+    def shifted(v: Tensor) -> Tensor:
+        """Has the eigenvalues of the strong directions between −1 and 1, where Chebyshev's polynomials stay small."""
+        return ((1 + WEAK) * v - operator(operator.adjoint(v)) * (2 / 1.05 / squared_norm)) / (1 - WEAK)
+
+    before, now = start, shifted(start)
+    for _ in range(DEGREE - 1):
+        before, now = now, 2 * shifted(now) - before
+    of_signal, of_probe = energy(now / math.cosh(DEGREE * math.acosh((1 + WEAK) / (1 - WEAK)))).tolist()
+    if not of_probe > max(LEAST_WEAK_SHARE * energy(probe[None]).item(), 8):
+        return None
+    return math.sqrt(of_signal / of_probe)
+
+
+def noise_in_kspace(kspace: np.ndarray, mask: np.ndarray) -> float:
+    """From the outermost samples of (coils, rows, columns), with frequency zero at index 0.
+
+    What signal is left there lies in the strongest combinations of coils, so the median one is taken.
+    """
+    distance = np.hypot(*np.meshgrid(*map(np.fft.fftfreq, mask.shape), indexing="ij"))
+    outer = kspace[:, mask & (distance >= np.quantile(distance[mask], 0.85))].astype(complex)
+    if len(kspace) == 1:
+        return math.sqrt(np.median(abs(outer) ** 2) / math.log(2))
+    return math.sqrt(max(np.median(np.linalg.eigvalsh(outer @ outer.conj().T)), 0) / outer.shape[1])

@@ -1,0 +1,290 @@
+"""Restoration of photographs, and of images behind any operator."""
+
+import logging
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, check_positive
+from unfold.forks import fork_safe
+from unfold.imaging.noise import noise_in_image, noise_in_weak_directions
+from unfold.imaging.pixels import Pixels, as_array, in_kind_of
+from unfold.imaging.restoring import Checkpoint, in_faded_tiles, prior_of, progress, through, with_found_noise
+from unfold.networks.consistency import Consistency, kind_of
+from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
+from unfold.problems import Mask, Operator
+from unfold.problems.external import as_operator
+from unfold.problems.restoration import BlockSensing, Blur, Flatten, Restoration
+from unfold.storage import check_fits
+from unfold.tensors import as_tensor, cast, leading_axes, to_single
+
+#: Pixels around a tile that its restoration also sees.
+MARGIN = 48
+#: A blurred image has at least this much noise, relative to its range: its edges and its kernel are never exact.
+LEAST_BLUR_NOISE = 1e-3
+
+
+def _scaled(noise: float | None, unit: float) -> float | None:
+    return None if noise is None else check_positive("noise", noise, or_zero=True) / unit
+
+
+def _estimated(plane: Tensor, noise: float | None, pixels: Pixels) -> float:
+    if noise is not None:
+        return check_positive("noise", noise, or_zero=True) / pixels.unit
+    estimate = noise_in_image(plane)
+    logging.getLogger("unfold").info("unfold: note: the noise is estimated at %.3g.", estimate * pixels.unit)
+    return estimate
+
+
+def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
+    planes = pixels.planes
+    with progress(passes * planes.numel() * (1 + planes.is_complex())):
+        for place in product(range(len(planes)), range(planes.shape[1])):
+            planes[place] = restore(planes[place], place)
+
+
+@fork_safe
+def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
+    """Remove white noise.
+
+    Args:
+        image: (rows, columns), real or complex; or with 3 colours last or first; or a stack of any of these.
+        noise: Its standard deviation, in the image's own units. None estimates it.
+        checkpoint: Another prior than the shipped one: a `conv_lfista`, or what `load` takes.
+
+    Returns:
+        The image, in the shape, type and scale that it came in.
+
+    Raises:
+        InputError: The image has NaN pixels, or is beyond the memory limit.
+
+    Example:
+        >>> noisy = 100 + np.random.default_rng(0).normal(0, 10, (32, 32))
+        >>> bool(unfold.imaging.denoise(noisy).std() < 3)
+        True
+    """
+    prior = prior_of(checkpoint)
+    pixels = Pixels(image)
+    weights = next(prior.parameters())
+
+    def restore(plane: Tensor, _: tuple[int, int]) -> Tensor:
+        sigma = _estimated(plane, noise, pixels) / math.sqrt(1 + plane.is_complex())
+        return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), weights.new_full((1, 1, 1), sigma))[0]
+
+    _each_plane(pixels, 1, restore)
+    return pixels.restored()
+
+
+@fork_safe
+def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
+    """Undo a known blur. Nothing is assumed of the scene beyond the image's edges.
+
+    Args:
+        image: As for `denoise`.
+        kernel: A 2-D array, as `scipy.ndimage.convolve` takes it.
+        noise: The standard deviation in the blurred image, in its own units. None estimates it.
+        checkpoint: As for `denoise`.
+
+    Returns:
+        The sharp image, in the shape, type and scale that the blurred one came in.
+
+    Raises:
+        InputError: The kernel is larger than the image or is no blur, or the image is refused as by `denoise`.
+
+    Example:
+        >>> from scipy.ndimage import convolve
+        >>> edge, kernel = np.tri(32), np.ones((1, 5)) / 5
+        >>> sharp = unfold.imaging.deblur(convolve(edge, kernel), kernel, noise=0.01)
+        >>> bool(abs(sharp - edge).mean() < abs(convolve(edge, kernel) - edge).mean() / 2)
+        True
+    """
+    prior = prior_of(checkpoint)
+    pixels = Pixels(image)
+    shape = tuple(pixels.planes.shape[2:])
+    kernel = as_tensor(kernel, "the kernel").cpu()
+    if kernel.dim() != 2 or any(side > room for side, room in zip(kernel.shape, shape, strict=True)):
+        raise InputError(f"the kernel has shape {tuple(kernel.shape)}: give a 2-D one within the image's {shape}.")
+    if kernel.is_complex() or not kernel.sum() > 1e-3 * kernel.abs().sum():
+        raise InputError("the kernel is complex, or its sum is not positive: give a blur, or use imaging.reconstruct.")
+    gain = kernel.sum().item()
+
+    def restore(plane: Tensor, _: tuple[int, int]) -> Tensor:
+        sigma = max(_estimated(plane, noise, pixels), LEAST_BLUR_NOISE)
+
+        def restore_tile(rows: slice, columns: slice) -> Tensor:
+            blur = Blur(kernel / gain, plane[rows, columns].shape)
+            return blur.window(through(prior, blur, plane[rows, columns], sigma))
+
+        return in_faded_tiles(restore_tile, shape, MARGIN + max(kernel.shape))
+
+    _each_plane(pixels, ITERATIONS["blur"], restore)
+    return pixels.restored(1 / gain)
+
+
+@fork_safe
+def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
+    """Fill in missing pixels, scratches and small holes.
+
+    Args:
+        image: As for `denoise`. The missing pixels may hold anything, NaN too.
+        mask: 1 or True at the known pixels, for the rows and columns, or in the image's own shape.
+        noise: The standard deviation at the known pixels, in the image's own units. None estimates it.
+        checkpoint: As for `denoise`.
+
+    Returns:
+        The whole image, in the shape, type and scale that it came in.
+
+    Raises:
+        InputError: The mask does not fit or keeps nothing, or the image is refused as by `denoise`.
+
+    Example:
+        >>> ramp = np.linspace(0, 1, 32) * np.ones((32, 1))
+        >>> known = np.random.default_rng(0).random(ramp.shape) < 0.5
+        >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
+        True
+    """
+    prior = prior_of(checkpoint)
+    pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
+    sigma = _scaled(noise, pixels.unit)
+
+    def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
+        assert pixels.known is not None
+        known = pixels.known[place]
+
+        def restore_tile(rows: slice, columns: slice) -> Tensor:
+            if not known[rows, columns].any():
+                return torch.ones_like(plane[rows, columns]) * plane.sum() / known.sum()
+            return _restored(prior, Mask(known[rows, columns]), plane[rows, columns], sigma)
+
+        return in_faded_tiles(restore_tile, known.shape, MARGIN)
+
+    _each_plane(pixels, ITERATIONS["mask"], restore)
+    return pixels.restored()
+
+
+def _restored(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float | None) -> Tensor:
+    return with_found_noise(prior, operator, b)[0] if noise is None else through(prior, operator, b, noise)
+
+
+@fork_safe
+def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
+    """Reconstruct an image from block compressive sensing.
+
+    Args:
+        measurements: (block rows, block columns, m), or a stack of such.
+        matrix: m×side². It measures each block, flattened row by row.
+        noise: The measurements' standard deviation. None estimates it.
+        checkpoint: As for `denoise`.
+
+    Returns:
+        The image of side·(block rows) × side·(block columns) pixels, in the measurements' precision.
+
+    Raises:
+        InputError: The matrix does not fit the measurements, or they are not finite.
+
+    Example:
+        >>> matrix = np.random.default_rng(0).normal(size=(16, 64))
+        >>> measurements = np.ones((2, 3, 64)) @ matrix.T
+        >>> image = unfold.imaging.image_cs(measurements, matrix)
+        >>> image.shape, bool(abs(image - 1).max() < 0.01)
+        ((16, 24), True)
+    """
+    prior = prior_of(checkpoint)
+    b = as_tensor(measurements, "the measurements").cpu()
+    block = BlockSensing(matrix, (1, 1))
+    if b.dim() < 3 or b.shape[-1] != block.output_shape[-1]:
+        wanted = f"(block rows, block columns, {block.output_shape[-1]})"
+        raise InputError(f"the measurements have shape {tuple(b.shape)}: give {wanted}, to fit the matrix.")
+    blocks = tuple(b.shape[-3:-1])
+    check_fits("the image", (*b.shape[:-1], block.side**2), 4)
+
+    def restore(signal: Tensor, sigma: float | None) -> Tensor:
+        def restore_tile(rows: slice, columns: slice) -> Tensor:
+            part = signal[rows, columns]
+            return _restored(prior, BlockSensing(block.dense.matrix, part.shape[:2]), part, sigma)
+
+        return in_faded_tiles(restore_tile, blocks, math.ceil(MARGIN / block.side), block.side)
+
+    with progress(ITERATIONS["blocks"] * b.shape[:-1].numel() * block.side**2):
+        return in_kind_of(measurements, _each_signal(b, 3, noise, restore))
+
+
+def _each_signal(
+    b: Tensor, axes: int, noise: float | None, restore: Callable[[Tensor, float | None], Tensor]
+) -> np.ndarray:
+    """Each is restored in single precision, at a peak of 1."""
+    images = []
+    for signal in b.reshape(-1, *b.shape[-axes:]):
+        unit = signal.abs().max().item() or 1.0
+        images.append(cast(restore(to_single(signal / unit), _scaled(noise, unit)), b.dtype) * unit)
+    return torch.stack(images).reshape(*b.shape[:-axes], *images[0].shape).numpy()
+
+
+@fork_safe
+def reconstruct(
+    b: Any,
+    operator: Any,
+    noise: float | None = None,
+    *,
+    shape: tuple[int, int] | None = None,
+    checkpoint: Checkpoint = None,
+) -> Any:
+    """Reconstruct the image x from b = Ax + noise, for any linear A.
+
+    Args:
+        b: One signal, or many along any leading axes.
+        operator: An `Operator` on 2-D images; or a matrix, or a SciPy or PyLops operator, on flattened ones.
+        noise: The standard deviation of b's entries. None estimates it.
+        shape: That of a flattened image. The default is a PyLops operator's own, or else a square.
+        checkpoint: As for `denoise`.
+
+    Returns:
+        The image, in b's precision. It is complex where the operator's adjoint is.
+
+    Raises:
+        InputError: The operator's input is no image, its adjoint is wrong, or b does not fit it.
+
+    Example:
+        >>> halve = np.kron(np.eye(16), [0.5, 0.5])
+        >>> downsampling = np.kron(halve, halve)
+        >>> unfold.imaging.reconstruct(downsampling @ np.tri(32).ravel(), downsampling).shape
+        (32, 32)
+    """
+    prior = prior_of(checkpoint)
+    on_images = _on_images(operator, shape)
+    signals = as_tensor(as_array(b, "the signals"), "the signals")
+    own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
+    if len(own_axes) > 1 and signals.shape[-len(own_axes) :] == own_axes:
+        signals = signals.flatten(-len(own_axes))
+    leading = leading_axes(signals, on_images.output_shape)
+    signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
+    Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))
+    with progress(ITERATIONS[kind_of(on_images)] * math.prod(leading) * math.prod(on_images.input_shape)):
+        restore = partial(restored_behind, prior, on_images)
+        return in_kind_of(b, _each_signal(signals, len(on_images.output_shape), noise, restore))
+
+
+def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float | None) -> Tensor:
+    """Where the noise is not given, it is sought first where the operator gives no signal."""
+    if noise is None:
+        data = Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
+        noise = noise_in_weak_directions(operator, b, data.squared_norm)
+    return _restored(prior, operator, b, noise)
+
+
+def _on_images(given: Any, shape: tuple[int, ...] | None) -> Operator:
+    operator = as_operator(given)
+    if len(operator.input_shape) == 2 and shape in (None, operator.input_shape):
+        return operator
+    pixels = math.prod(operator.input_shape)
+    own = tuple(getattr(given, "dims", ()))
+    shape = tuple(shape or (own if len(own) == 2 else (math.isqrt(pixels),) * 2))
+    if len(operator.input_shape) != 1 or len(shape) != 2 or math.prod(shape) != pixels:
+        raise InputError(f"the operator takes shape {operator.input_shape}, not an image: give shape=(rows, columns).")
+    return operator @ Flatten(shape)

@@ -1,0 +1,89 @@
+"""One ADMM network for every Lasso."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfold.networks.admm import ADMMScalars, ADMMState, admm_layer
+from unfold.networks.controller import (
+    FLOOR,
+    RESOLUTION,
+    ControlledNetwork,
+    Controller,
+    dictionary_features,
+    log_ratio,
+    peaks,
+)
+from unfold.networks.fusing import as_array, packed_svd, threaded
+from unfold.networks.network import Kernel
+from unfold.problems import Problem
+from unfold.problems.problem import dictionary, is_nonnegative
+from unfold.tensors import energy
+
+
+class AnyLasso(ControlledNetwork, name="any_lasso"):
+    """`admm_layer`, with all five scalars from a controller.
+
+    log ρ is the controller's output plus a line over the layers, from 1 − strength to −1 − spread, where strength is
+    log(1 + ‖Aᵀb‖∞/λ). The threshold is a multiple of λ.
+    """
+
+    scalars = ("log_rho", "relaxation", "momentum", "dual_momentum", "log_threshold")
+
+    def build(self) -> None:
+        self.controller = Controller(10, torch.tensor([0, 1.5, 0, 0, 0]).repeat(self.layers, 1))
+
+    def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
+        svd = dictionary(problem).svd()
+        peak = peaks(b)
+        lam = problem.lam / peak
+        rotated_b = (b / peak) @ svd.left
+        correlations = (rotated_b.detach() * svd.values) @ svd.right
+        strength = (problem.penalty.dual_norm(correlations)[:, None] / lam).log1p()  # type: ignore[attr-defined]
+        constants = dictionary_features(svd, is_nonnegative(problem))
+        spread = constants[0].expm1()
+        fixed = torch.cat([constants.expand(b.shape[0], -1), strength / 2 - 2], 1)
+        progress = b.new_zeros(b.shape[0], 5)
+        state = ADMMState.at(problem.zeros(b))
+        hidden = None
+        for k in range(self.layers):
+            outputs, hidden = self.controller(k, torch.cat([fixed, progress], 1), hidden)
+            log_rho, relaxation, momentum, dual_momentum, log_threshold = outputs
+            share = k / max(self.layers - 1, 1)
+            rho = (log_rho + (1 - share) * (1 - strength) - share * (1 + spread)).exp()
+            layer = ADMMScalars(rho, relaxation, momentum, dual_momentum, lam * log_threshold.exp())
+            before = state
+            state = admm_layer(problem, rotated_b, before, layer)
+            progress = _progress(before, state, rho, lam, len(svd.values))
+            yield state.x * peak
+
+    def kernel(self) -> Kernel:
+        from unfold.kernels.admm import run_controlled_admm
+
+        constants = dictionary_features(dictionary(self.unit_problem).svd(), is_nonnegative(self.problem))
+        return threaded(
+            self, run_controlled_admm, packed_svd(self), self.packed_controller(), as_array(self, constants)
+        )
+
+
+def _progress(before: ADMMState, state: ADMMState, rho: Tensor, lam: Tensor, rank: int) -> Tensor:
+    """What a layer did: the support's size, the moves of code and dual, momentum's error, and an entry against λ."""
+    x = state.x.detach()
+    nonzeros = x.sign().abs().sum(1)
+    size = energy(x) + FLOOR
+    floor = RESOLUTION * size
+    move = energy(x - before.x.detach()) + floor
+    dual_move = energy((state.dual - before.dual).detach()) / rho.detach()[:, 0] ** 2 + floor
+    surprise = energy(x - before.x_ahead.detach()) + floor
+    entry = (size / (nonzeros + 1)).sqrt() / lam[:, 0]
+    return torch.stack(
+        [
+            (4 * nonzeros / rank).log1p(),
+            log_ratio(move, size).clamp(max=1),
+            (3 * log_ratio(dual_move, move)).clamp(-3, 3),
+            (5 * log_ratio(surprise, move)).clamp(-3, 3),
+            entry.log1p() / 3,
+        ],
+        1,
+    )

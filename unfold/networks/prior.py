@@ -1,0 +1,163 @@
+"""The learned image prior: a denoiser that is FISTA on the dual of a convolutional sparsity penalty, unfolded."""
+
+import math
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+#: The layers see blocks of BLOCK×BLOCK pixels as channels, and the coarse context sees GRID×GRID pixels as one.
+BLOCK, GRID = 2, 4
+#: The local mean, which is taken out first, reaches this far.
+MEAN_REACH = 8
+#: An entry of the input may be at most this many noise levels. Beyond that, nothing would be removed anyway.
+LARGEST_INPUT = 1e6
+
+
+class Context(NamedTuple):
+    """What the layers know of the activity around each block, at two scales."""
+
+    fine: Tensor | float
+    coarse: Tensor | float
+
+
+class PriorLayer(nn.Module):
+    """With the estimate x = y − Dₖ₋₁ ∗ u, of an image y in units of its noise level:
+
+        v = u + βₖ(u − u₋) + Wₖ ∗ x
+        u₊ = clip(v, ±tₖ),  tₖ = relu(Eₖ·context(|v|))
+
+    What the soft threshold would keep of v is the image's sparse code, and u is the rest: the noise's.
+    """
+
+    def __init__(self, channels: int, context: int, has_coarse_scale: bool) -> None:
+        super().__init__()
+        self.analysis = nn.Conv2d(BLOCK**2, channels, 3, padding=1, bias=False)
+        self.synthesis = nn.Conv2d(channels, BLOCK**2, 3, padding=1, bias=False)
+        self.momentum = nn.Parameter(torch.zeros(1))
+        self.activity = nn.Conv2d(channels, context, 1)
+        self.neighbourhood = nn.Conv2d(context, context, 3, padding=1)
+        self.thresholds = nn.Conv2d(context, channels, 1)
+        self.has_coarse_scale = has_coarse_scale
+        if has_coarse_scale:
+            self.down = nn.Conv2d(context, 2 * context, 1)
+            self.surroundings = nn.Conv2d(2 * context, 2 * context, 3, padding=1)
+            self.up = nn.Conv2d(2 * context, context, 1)
+        with torch.no_grad():
+            frame = _cosine_frame(channels)
+            self.analysis.weight.copy_(frame)
+            self.synthesis.weight.copy_(frame.transpose(0, 1).flip(2, 3))
+            self.thresholds.weight.mul_(0.1)
+            nn.init.constant_(self.thresholds.bias, 0.15)  # type: ignore[arg-type]
+
+    def look_around(self, size: Tensor, context: Context) -> Context:
+        activity = self.activity(size).relu().log1p() + context.fine
+        coarse = context.coarse
+        if self.has_coarse_scale:
+            coarse = self.surroundings(self.down(functional.avg_pool2d(activity, 2)) + coarse).relu()
+            activity = activity + functional.interpolate(self.up(coarse), scale_factor=2)
+        return Context(self.neighbourhood(activity).relu(), coarse)
+
+
+class Prior(nn.Module):
+    def __init__(self, layers: int, channels: int, context: int) -> None:
+        super().__init__()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            self.layers = nn.ModuleList(PriorLayer(channels, context, k % 2 == 1) for k in range(layers))
+        self.compiled: Any = None
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def compile_for_training(self, enabled: bool) -> None:
+        """Fuse the passes between convolutions. This needs a C++ compiler, and takes a minute for each size of crop."""
+        self.compiled = torch.compile(self.forward, dynamic=False) if enabled else None
+
+    def forward(self, y: Tensor, gains: Tensor | None) -> list[Tensor]:
+        """Each layer's estimate of the noise, for blocks in units of the noise level. `gains` scale the thresholds."""
+        x = y
+        u = u_before = None
+        context = Context(0.0, 0.0)
+        noises = []
+        layer: PriorLayer
+        for k, layer in enumerate(self.layers):  # type: ignore[assignment]
+            v = layer.analysis(x)
+            if u is not None:
+                v = v + (u if u_before is None else torch.addcmul(u, layer.momentum.to(u.dtype), u - u_before))
+            size = v.abs()
+            context = layer.look_around(size, context)
+            threshold = layer.thresholds(context.fine).relu()
+            if gains is not None:
+                threshold = threshold * gains[k, :, None, None].to(threshold.dtype)
+            u_before = u
+            u = _clip(v, size, threshold)
+            noises.append(layer.synthesis(u))
+            x = y - noises[-1]
+        return noises
+
+    def denoise(
+        self, images: Tensor, noise: Tensor, gains: Tensor | None = None, every_layer: bool = False
+    ) -> list[Tensor]:
+        """Real (batch, rows, columns) with `noise` (batch, 1, 1) in; the last layer's estimate, or every one's, out."""
+        rows, columns = images.shape[1:]
+        padded = mirrored(images[:, None], (0, -columns % GRID, 0, -rows % GRID))
+        y = (padded - _local_mean(padded)) / noise[:, None].clamp(min=torch.finfo(noise.dtype).tiny)
+        y = functional.pixel_unshuffle(y.clamp(-LARGEST_INPUT, LARGEST_INPUT), BLOCK)
+        y = y.contiguous(memory_format=torch.channels_last)
+        if self.training and torch.is_grad_enabled() and y.is_cpu and y.dtype == torch.float32 and _has_bfloat16():
+            with torch.autocast("cpu", torch.bfloat16):
+                noises = (self.compiled or self)(y.bfloat16(), gains)
+        else:
+            noises = self(y, gains)
+        noises = noises if every_layer else noises[-1:]
+        return [
+            images - noise * functional.pixel_shuffle(each.to(y.dtype), BLOCK)[:, 0, :rows, :columns] for each in noises
+        ]
+
+    def filter_pictures(self) -> Tensor:
+        """The last layer's analysis and synthesis filters, as (2, channels, rows, columns) of pixels."""
+        last: PriorLayer = self.layers[-1]  # type: ignore[assignment]
+        banks = [last.analysis.weight, last.synthesis.weight.transpose(0, 1).flip(2, 3)]
+        return torch.stack([functional.pixel_shuffle(bank.detach(), BLOCK)[:, 0] for bank in banks])
+
+
+def _clip(v: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
+    if not v.requires_grad:
+        return torch.clamp(v, -threshold, threshold)
+    return v.detach().sign() * (threshold - torch.relu(threshold - size))  # the same, with a faster backward pass
+
+
+def mirrored(images: Tensor, margins: tuple[int, int, int, int]) -> Tensor:
+    """(batch, 1, rows, columns), padded by reflection, or where it is too small for that with its edges."""
+    if not any(margins):
+        return images
+    return functional.pad(images, margins, "reflect" if max(margins) < min(images.shape[2:]) else "replicate")
+
+
+def _local_mean(images: Tensor) -> Tensor:
+    side = 2 * MEAN_REACH + 1
+    padded = mirrored(images, (MEAN_REACH,) * 4)
+    return padded.unfold(2, side, 1).mean(-1).transpose(2, 3).contiguous().unfold(2, side, 1).mean(-1).transpose(2, 3)
+
+
+@cache
+def _has_bfloat16() -> bool:
+    """Whether the CPU computes in it, which halves the time of training. Emulated, it would be slower."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
+@cache
+def _cosine_frame(channels: int) -> Tensor:
+    """The lowest frequencies of an overcomplete, windowed DCT, as filters on blocks with a norm of 1 together."""
+    side = 3 * BLOCK
+    count = math.ceil(math.sqrt(channels))
+    places = torch.pi * (torch.arange(side) + 0.5) / side
+    frequencies = torch.arange(count) * side / max(count, side)
+    waves = torch.outer(frequencies, places).cos() * places.sin().sqrt()
+    lowest = (frequencies[:, None] ** 2 + frequencies**2).flatten().argsort(stable=True)[:channels]
+    filters = torch.einsum("ai,bj->abij", waves, waves).flatten(0, 1)[lowest]
+    filters = filters / filters.norm(dim=(1, 2), keepdim=True)
+    blocks = functional.pixel_unshuffle(filters[:, None], BLOCK)
+    spectra = torch.fft.fft2(blocks, s=(16, 16)).permute(2, 3, 0, 1)
+    return blocks / torch.linalg.matrix_norm(spectra, 2).max()

@@ -1,0 +1,49 @@
+"""Runs a local filter on a large image tile by tile, so that memory stays bounded and data stay in the cache."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import pairwise, product
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from unfold.networks.prior import GRID
+
+#: A tile's side, at most. It also sees MARGIN pixels around it, beyond which the prior's influence is negligible.
+TILE, MARGIN = 384, 32
+
+_bar: ContextVar[tqdm | None] = ContextVar("bar", default=None)
+
+
+@contextmanager
+def counted_by(bar: tqdm) -> Iterator[None]:
+    """Meanwhile, `bar` advances by the pixels that are filtered."""
+    token = _bar.set(bar)
+    try:
+        yield
+    finally:
+        _bar.reset(token)
+
+
+def _stretches(length: int) -> list[tuple[int, int]]:
+    """Equal parts that start on the prior's grid."""
+    count = 1 if length <= TILE + 2 * MARGIN else math.ceil(length / TILE)
+    step = GRID * math.ceil(length / count / GRID)
+    return list(pairwise([*range(0, length, step), length]))
+
+
+def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+    """apply(images), for (batch, rows, columns)."""
+    result = torch.empty_like(images)
+    for (top, bottom), (left, right) in product(*map(_stretches, images.shape[1:])):
+        above = min(top, MARGIN)
+        before = min(left, MARGIN)
+        tile = apply(images[:, top - above : bottom + MARGIN, left - before : right + MARGIN])
+        result[:, top:bottom, left:right] = tile[:, above : above + bottom - top, before : before + right - left]
+        if (bar := _bar.get()) is not None:
+            pixels = len(images) * (bottom - top) * (right - left)
+            bar.update(min(pixels, bar.total - bar.n))  # the total leaves out margins
+    return result

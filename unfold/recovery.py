@@ -1,0 +1,91 @@
+"""`recover`: the sparse truth behind measurements, by the shipped network, and whether to believe it."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.forks import fork_safe
+from unfold.networks.network import Network
+from unfold.networks.saving import load, shipped
+from unfold.problems import L1, Problem
+from unfold.problems.problem import dictionary
+from unfold.solvers.batches import checked_batch
+from unfold.tensors import cast, energy
+
+#: A signal has probably failed if its estimated squared error is over this share of its code's energy.
+FAILED_ABOVE = 0.03
+#: Or if its nonzeros are over this share of the rank: so many explain any signal.
+DENSEST = 0.7
+
+
+@cache
+def _network() -> Network:
+    return load(shipped()["any_recovery"])
+
+
+@fork_safe
+def recover(A: Any, b: Any, *, nonnegative: bool = False, return_failed: bool = False) -> Any:
+    """Estimate the sparse x behind b = Ax + noise. It needs no λ, no noise level and no training.
+
+    Args:
+        A: A real m×n matrix, of any shape, rank and scale.
+        b: One signal, or many along any leading axes.
+        nonnegative: Whether x is known to be 0 or above.
+        return_failed: Also return which signals it probably failed on, because they are too dense or too noisy.
+            Otherwise a warning gives their number.
+
+    Returns:
+        The codes, as NumPy for NumPy and tensors for tensors. With `return_failed`, a pair of those and a boolean for
+        each signal.
+
+    Raises:
+        InputError: The matrix or the signals are complex or not finite, or do not fit each other.
+
+    Example:
+        >>> A = np.random.default_rng(0).normal(size=(60, 120))
+        >>> x, failed = unfold.recover(A, 2 * A[:, 7] - A[:, 99], return_failed=True)
+        >>> x[[7, 99]].round(3), bool(failed)
+        (array([ 2., -1.]), False)
+    """
+    problem = Problem(A.toarray() if hasattr(A, "toarray") else A, penalty=L1(nonnegative=nonnegative))
+    batch = checked_batch(problem, b)
+    network = _network().on(problem)
+    x = network.encode(batch.values)
+    failed = has_failed(network, x, batch.values)
+    if return_failed:
+        return batch.restore(x), batch.restore(failed)
+    warn_of_failures(int(failed.sum()), len(x))
+    return batch.restore(x)
+
+
+def has_failed(network: Network, x: Tensor, b: Tensor) -> Tensor:
+    return ~(estimated_error(network, x, b) <= FAILED_ABOVE)
+
+
+def warn_of_failures(failures: int, count: int) -> None:
+    if failures:
+        warnings.warn(
+            f"{failures} of {count} signals are probably too dense or too noisy to recover: "
+            "unfold.recover(A, b, return_failed=True) tells which.",
+            stacklevel=4,
+        )
+
+
+def estimated_error(network: Network, x: Tensor, b: Tensor) -> Tensor:
+    """‖x − truth‖² / ‖x‖², as it would be for least squares on the support, with noise of the residual's size."""
+    peak = b.abs().amax(1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
+    b = cast(b / peak, torch.float32)
+    x = cast(network.binding.to_unit_scale(x) / peak, torch.float32)
+    operator = dictionary(network.unit_problem.like(b))
+    squares = operator.svd().values ** 2
+    nonzeros = torch.count_nonzero(x, 1)
+    filled = nonzeros / len(squares)
+    noise = energy(operator(x) - b) / (b.shape[1] - nonzeros).clamp(min=1)
+    # Atoms of a dictionary with unequal singular values are more alike, and so amplify the noise more.
+    inequality = squares.mean() / squares.log().mean().exp()
+    error = noise * nonzeros.clamp(min=1) * inequality**filled / (1 - filled).clamp(min=0.05) ** 2
+    is_too_dense = (filled > DENSEST) & (len(squares) < x.shape[1])
+    return (error / energy(x).clamp(min=1e-30)).masked_fill(is_too_dense, torch.inf)

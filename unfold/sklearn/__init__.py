@@ -1,0 +1,6 @@
+"""scikit-learn estimators. They need the `sklearn` extra."""
+
+from unfold.sklearn.coders import DictionaryLearner, LearnedSparseCoder
+from unfold.sklearn.linear import SparseClassifier, SparseRegressor
+
+__all__ = ["DictionaryLearner", "LearnedSparseCoder", "SparseClassifier", "SparseRegressor"]

@@ -1,0 +1,193 @@
+"""Least squares with a piecewise linear penalty, on the active-set kernel."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold import problems
+from unfold.problems import Dense, Problem
+from unfold.problems.certificate import proven_gap
+from unfold.problems.external import Sparse
+from unfold.solvers.fused import MAX_ATOMS, gram_of
+from unfold.solvers.solution import Solution, Status
+
+#: A sparse matrix of up to this many entries, zeros included, is solved as a dense one.
+MOST_DENSE_ENTRIES = 2**24
+#: Atoms that the set may hold beyond the rank, while one is exchanged for another.
+SPARE = 3
+
+_forms: WeakKeyDictionary[Problem, "ExactForm | None"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExactForm:
+    """A problem as ½‖Ay − b‖² + ½·ridge·‖y‖² + Σ (aboveᵢ·max(yᵢ, 0) + belowᵢ·max(−yᵢ, 0))."""
+
+    operator: Dense
+    above: np.ndarray
+    below: np.ndarray
+    ridge: float = 0.0
+    sums_to_one: bool = False
+    #: Whether the columns have lost their means, as the signals then must, to take the intercept out.
+    centred: bool = False
+    #: The code is y + corner, or for total variation the running sum of y.
+    corner: np.ndarray | None = None
+    cumulative: bool = False
+
+    @property
+    def rank_bound(self) -> int:
+        m, n = self.operator.matrix.shape
+        return n if self.ridge else min(m, n)
+
+    @cached_property
+    def kernel_arguments(self) -> tuple[Any, ...]:
+        """What `solve_exactly` takes between its batches and its capacity."""
+        from unfold.kernels.products import pack, padded
+
+        matrix = self.operator.matrix.numpy()
+        n = matrix.shape[1]
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+        # A constant on all of G changes no feasible objective, and makes atoms independent that the constraint does.
+        offset = float(np.median(squares[squares > 0])) if self.sums_to_one else 0.0
+        is_zero = np.zeros(n, bool)
+        if self.ridge or self.sums_to_one or (squares < 1e-20 * squares.max()).any():
+            is_zero = squares + self.ridge + offset == 0
+            lengths = np.sqrt(squares + self.ridge + offset + is_zero)
+            gram = (gram_of(self.operator).gram + offset + self.ridge * np.eye(n)) / np.outer(lengths, lengths)
+            analysis, fine, rough = pack(matrix / lengths), pack(gram), pack(gram, np.dtype("f"))
+        else:  # the usual case shares its matrices with FISTA and the networks
+            lengths = self.operator.column_lengths.numpy()
+            shared = gram_of(self.operator.with_unit_columns)
+            analysis, fine = shared.packed(np.dtype("d"))
+            rough = shared.packed(np.dtype("f"))[1]
+
+        def costs_like(gram: np.ndarray) -> np.ndarray:
+            rows = np.full((3, padded(n, gram)), np.inf)
+            rows[0, :n] = np.where(is_zero, np.inf, self.above / lengths)
+            rows[1, :n] = np.where(is_zero, np.inf, self.below / lengths)
+            rows[2] = 0
+            rows[2, :n] = self.sums_to_one / lengths
+            with np.errstate(over="ignore"):
+                return rows.astype(gram.dtype)
+
+        costs = costs_like(fine)
+        return analysis, lengths, fine, costs, rough, costs_like(rough), offset, bool((costs[:2] == 0).any())
+
+    def signals(self, b: np.ndarray) -> np.ndarray:
+        b = b if self.corner is None else b - self.operator.matrix.numpy() @ self.corner
+        return b - b.mean(1, keepdims=True) if self.centred else b
+
+    def from_codes(self, x: np.ndarray) -> np.ndarray:
+        x = x if self.corner is None else x - self.corner
+        return np.diff(x, prepend=0) if self.cumulative else x
+
+    def to_codes(self, y: np.ndarray) -> np.ndarray:
+        y = y if self.corner is None else y + self.corner
+        return y.cumsum(1) if self.cumulative else y
+
+
+def exact_form(problem: Problem) -> ExactForm | None:
+    """The problem as the kernel takes it, if it is of that kind."""
+    problem = problem.original
+    if problem not in _forms:
+        _forms[problem] = _make_form(problem)
+    return _forms[problem]
+
+
+def _make_form(problem: Problem) -> ExactForm | None:
+    operator, loss = problem.operator, problem.loss
+    n = math.prod(problem.code_shape)
+    if type(loss) is not problems.LeastSquares or operator.is_complex or n > MAX_ATOMS:
+        return None
+    if type(operator) is Sparse and n * problem.signal_shape[0] <= MOST_DENSE_ENTRIES and operator.csr.count_nonzero():
+        operator = Dense(operator.csr)
+    terms = _penalty_terms(problem) if type(operator) is Dense else None
+    if terms is None or not isinstance(operator, Dense):
+        return None
+    if terms.get("cumulative"):
+        operator = Dense(operator.matrix.flip(1).cumsum(1).flip(1))
+    centred = without_means(operator) if loss.intercept else operator
+    return None if centred is None else ExactForm(operator=centred, centred=loss.intercept, **terms)
+
+
+def without_means(operator: Dense) -> Dense | None:
+    """The columns less their means, where anything but rounding is left."""
+    centred = operator.matrix - operator.matrix.mean(0)
+    centred = centred * (centred.abs().amax(0) > 1e-14 * operator.matrix.abs().amax(0))
+    return Dense(centred, operator.input_shape) if centred.any() else None
+
+
+def _penalty_terms(problem: Problem) -> dict[str, Any] | None:
+    """The fields of an ExactForm that the penalty decides."""
+    penalty, shape = problem.penalty, problem.code_shape
+
+    def each(values: Any) -> np.ndarray:
+        return np.broadcast_to(np.asarray(values, float), shape).ravel()
+
+    def l1(weights: Any, nonnegative: bool) -> dict[str, Any]:
+        return {
+            "above": problem.lam * each(weights),
+            "below": each(np.inf) if nonnegative else problem.lam * each(weights),
+        }
+
+    if type(penalty) is problems.L1:
+        return l1(penalty.weights.numpy(), penalty.nonnegative)
+    if type(penalty) is problems.ElasticNet or type(penalty) is problems.SquaredL2:
+        return l1(penalty.l1_ratio, penalty.l1.nonnegative) | {"ridge": problem.lam * (1 - penalty.l1_ratio)}
+    if type(penalty) is problems.NoPenalty:
+        return l1(0, nonnegative=False)
+    if type(penalty) is problems.Simplex:
+        return l1(0, nonnegative=True) | {"sums_to_one": True}
+    if type(penalty) is problems.TotalVariation and len(shape) == 1:
+        return l1(np.arange(shape[0]) > 0, nonnegative=False) | {"cumulative": True}
+    if type(penalty) is problems.Box:
+        low = each(penalty.low.numpy())
+        high = each(penalty.high.numpy())
+        if (np.isfinite(low) & np.isfinite(high)).any():
+            return None
+        corner = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
+        sides = {"above": np.where(np.isfinite(high), np.inf, 0), "below": np.where(np.isfinite(low), np.inf, 0)}
+        return sides | {"corner": corner if corner.any() else None}
+    return None
+
+
+def solve_exactly(
+    problem: Problem, b: Tensor, x0: Tensor | None, tol: float, most_nonzeros: int = MAX_ATOMS
+) -> Solution:
+    """Solve real signals on the CPU in double precision, for a problem that has an exact form.
+
+    `iterations` counts the scans over all atoms. A signal that needs more nonzeros ends as MAX_ITER.
+    """
+    from unfold.kernels import active_set
+    from unfold.kernels.threads import in_slices
+
+    form = exact_form(problem)
+    assert form is not None
+    signals = form.signals(np.ascontiguousarray(b.numpy(), float))
+    count = len(signals)
+    n = form.operator.matrix.shape[1]
+    y = np.zeros((count, n)) if x0 is None else form.from_codes(x0.numpy().astype(float, order="C").reshape(count, n))
+    endings = np.empty(count, np.int64)
+    scans = np.empty(count, np.int64)
+    gaps = np.empty(count)
+    capacity = min(form.rank_bound, most_nonzeros) + SPARE
+    batches = [signals, y, endings, scans, gaps]
+    in_slices(active_set.solve_exactly, batches, (*form.kernel_arguments, capacity), torch.get_num_threads())
+    x = form.to_codes(y).reshape(count, *problem.code_shape)
+    status = np.zeros(count, np.int64)
+    unproven = (endings != active_set.SOLVED) | ~(gaps <= tol)
+    if unproven.any():  # the residual itself can prove more than the Gram matrix
+        gaps[unproven] = proven_gap(
+            problem, torch.from_numpy(x[unproven]), torch.from_numpy(b.numpy()[unproven])
+        ).numpy()
+        status[~(gaps <= tol)] = Status.PRECISION
+        status[~(gaps <= tol) & (endings == active_set.OUTGROWN)] = Status.MAX_ITER
+        status[np.isnan(gaps) | ~np.isfinite(y).all(1)] = Status.DIVERGED
+    wrap = torch.from_numpy
+    return Solution(x=wrap(x), status=wrap(status), iterations=wrap(scans), gap=wrap(gaps))

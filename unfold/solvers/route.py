@@ -1,0 +1,76 @@
+"""The fastest route to a solution: an active set where there is one and supports are small, and otherwise FISTA."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.problems import Problem
+from unfold.solvers.balance import balanced
+from unfold.solvers.exact import exact_form, solve_exactly
+from unfold.solvers.methods import METHODS
+from unfold.solvers.precision import SINGLE_PRECISION_GAP, run
+from unfold.solvers.solution import Solution, Status, continued
+from unfold.solvers.stopping import Stop
+from unfold.tensors import cast, widen
+
+#: Beyond this many nonzeros, FISTA is the faster. docs/speed.md has the measurement.
+CROSSING = 384
+#: Signals that try the active set first, where supports may be beyond that.
+PROBES = 4
+#: FISTA's iterations on such supports, after which the dictionary is taken to be too coherent for it.
+FISTA_TRIAL = 1000
+
+
+def has_exact_route(problem: Problem, b: Tensor) -> bool:
+    return b.is_cpu and not b.is_complex() and exact_form(problem) is not None
+
+
+def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
+    """Solve to a tolerance. A start whose objective is above that of zero is dropped.
+
+    The codes are in double precision, unless the problem has a user's part, which may know only the signals' own.
+    """
+    if not (max_iter and has_exact_route(problem, b)):
+        return _by_fista(problem, b, x0, tol, max_iter)
+    if _has_large_supports(problem, b, tol):
+        solution = _by_fista(problem, b, x0, tol, min(max_iter, FISTA_TRIAL))
+    else:
+        solution = solve_exactly(problem, b, x0, tol, CROSSING)
+        if not solution.status.numpy().any():
+            return solution
+        outgrown = solution.status == Status.MAX_ITER
+        if outgrown.any():
+            further = _by_fista(problem, b[outgrown], solution.x[outgrown], tol, min(max_iter, FISTA_TRIAL))
+            solution = continued(solution, outgrown, further)
+    # A new factor, of any size, also sheds the rounding that the first has gathered.
+    left = solution.status != Status.CONVERGED
+    return continued(solution, left, solve_exactly(problem, b[left], solution.x[left], tol)) if left.any() else solution
+
+
+def _has_large_supports(problem: Problem, b: Tensor, tol: float) -> bool:
+    form = exact_form(problem)
+    if form is None or form.rank_bound <= CROSSING or len(b) <= 2 * PROBES:
+        return False
+    probes = solve_exactly(problem, b[:: len(b) // PROBES][:PROBES], None, tol, CROSSING)
+    return bool((probes.status == Status.MAX_ITER).all())
+
+
+def _by_fista(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
+    """Restarted FISTA on the balanced problem, first in single and then in double precision."""
+    easier, lengths = balanced(problem)
+    method = METHODS["fista_restart"]
+    budgets = torch.full((len(b),), max_iter)
+    x = easier.zeros(b) if x0 is None else x0
+    stop = Stop.usual(easier, tol, drop_bad_start=True)
+    if problem.has_user_part:
+        return run(easier, method, b, cast(x, b.dtype), budgets, stop)
+    if lengths is not None:
+        x = x * cast(lengths, x.dtype).to(x.device)
+    rough_stop = replace(stop, tol=max(tol, SINGLE_PRECISION_GAP), confirming_gap=None)
+    # Single precision gets half the budget, so that its stalls leave room for double.
+    rough = run(easier, method, cast(b, torch.float32), cast(x, torch.float32), budgets // 2, rough_stop)
+    # Data beyond the range of single precision comes back as garbage, which this start drops in turn.
+    fine = run(easier, method, widen(b), widen(rough.x), budgets - rough.iterations.cpu(), stop)
+    x = fine.x if lengths is None else fine.x / lengths.to(fine.x.device)
+    return replace(fine, x=x, iterations=fine.iterations + rough.iterations.to(x.device))

@@ -1,0 +1,171 @@
+"""`solve` and `solve_path`: check the input, choose the route, and answer in the caller's kind of array."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfold.errors import InputError, check_choice, check_count, check_positive
+from unfold.forks import fork_safe
+from unfold.problems import Problem
+from unfold.solvers.batches import checked_batch, in_users_form
+from unfold.solvers.exact import solve_exactly
+from unfold.solvers.fused import MAX_ATOMS
+from unfold.solvers.methods import METHODS, Method, as_method, step_size
+from unfold.solvers.precision import rounded, run, run_single
+from unfold.solvers.route import finish, has_exact_route
+from unfold.solvers.solution import Solution, continued
+from unfold.solvers.stopping import LOOSEST_GAP, Stop
+from unfold.tensors import Batch, as_tensor, cast, is_single_precision, widen
+
+ACTIVE_SET = "active_set"
+MAX_ITER = 10_000
+
+
+@fork_safe
+def solve(
+    problem: Problem,
+    b: Any,
+    method: str | Method | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    *,
+    x0: Any = None,
+    step: float | str | None = None,
+    stop: str | None = None,
+    history: bool = False,
+) -> Solution:
+    """Solve the problem for each signal, by the fastest route or by a method of your choice.
+
+    Args:
+        problem: A `Problem` or a `Lasso`.
+        b: One signal, or many along any leading axes. The codes get their precision, device and kind of array.
+        method: "active_set", "ista", "fista", "fista_restart", another of FISTA's variants, or a `Method`. None takes
+            the fastest route, unless `tol=0`, `max_iter`, `step`, `stop` or `history` asks for FISTA's iterations.
+        tol: The relative duality gap at which a signal is done: by default 1e-6, or 1e-4 in single precision. With 0,
+            `max_iter` iterations run and nothing is warned of.
+        max_iter: The most iterations for a signal, by default 10,000.
+        x0: A warm start.
+        step: A step size, or "backtracking". The default is 1/L.
+        stop: What is compared with `tol`: "gap", or the relative change of the "iterate" or of the "objective".
+        history: Record the objective at each iteration.
+
+    Returns:
+        A `Solution`. A `ConvergenceWarning` tells of signals that did not converge.
+
+    Raises:
+        InputError: The signals do not fit the problem or are not finite, or the method does not suit it.
+
+    Example:
+        >>> cube = np.ones((4, 5, 3))
+        >>> solution = unfold.solve(unfold.Lasso(np.eye(3), lam=0.25), cube)
+        >>> solution.x.shape, solution.x[0, 0], bool(solution.converged.all())
+        ((4, 5, 3), array([0.75, 0.75, 0.75]), True)
+    """
+    batch = checked_batch(problem, b)
+    b = batch.values
+    tol = (1e-4 if is_single_precision(b) else 1e-6) if tol is None else check_positive("tol", tol, or_zero=True)
+    start = None if x0 is None else _checked_start(problem, batch, x0)
+    wants_iterations = not tol or history or any(option is not None for option in (max_iter, step, stop))
+    if method == ACTIVE_SET:
+        _check_active_set(problem, b, history or step is not None or stop is not None)
+        solution = rounded(problem, b, solve_exactly(problem, b, start, tol), tol)
+    elif method is None and not wants_iterations:
+        solution = rounded(problem, b, _by_fastest_route(problem, b, start, tol), tol)
+    else:
+        if isinstance(method, str):
+            check_choice("solver", method, ACTIVE_SET, *METHODS)
+        rule = as_method(method or "fista")
+        rule = rule if step is None else replace(rule, step=step)
+        solution = _by_iterating(problem, b, start, rule, _stop(problem, stop, tol, history), max_iter)
+    result = in_users_form(problem, solution, batch)
+    if tol:
+        result.warn()
+    return result
+
+
+def solve_path(
+    problem: Problem, b: Any, lams: Any = 20, *, ratio: float = 1e-3, **options: Any
+) -> list[tuple[float, Solution]]:
+    """Solve for falling λ, each from the solution before.
+
+    Args:
+        problem: A `Problem`, whose own λ is not used.
+        b: The signals, as for `solve`.
+        lams: A list, or the number of geometric steps down from the least λ at which all solutions are zero.
+        ratio: The last of those steps' λ over the first.
+        **options: For `solve`. Those that ask for iterations get restarted FISTA's.
+
+    Returns:
+        Pairs of λ and its `Solution`.
+
+    Raises:
+        InputError: As for `solve`, and for a count of steps where no λ makes the solution zero.
+
+    Example:
+        >>> path = unfold.solve_path(unfold.Lasso(np.eye(2), 1), [4.0, 1.0], lams=3, ratio=0.25)
+        >>> [(lam, solution.x.tolist()) for lam, solution in path]
+        [(4.0, [0.0, 0.0]), (2.0, [2.0, 0.0]), (1.0, [3.0, 0.0])]
+    """
+    if isinstance(lams, int):
+        top = problem.lam_max(checked_batch(problem, b).values).max().item() or problem.lam
+        count = check_count("lams", lams)
+        ratio = check_positive("ratio", ratio)
+        lams = [top * ratio ** (index / max(count - 1, 1)) for index in range(count)]
+    if options.keys() - {"tol", "x0"} or options.get("tol") == 0:
+        options = {"method": "fista_restart", **options}
+    path = []
+    for lam in sorted(map(float, lams), reverse=True):
+        solution = solve(problem.with_lam(lam), b, **options)
+        options["x0"] = solution.x
+        path.append((lam, solution))
+    return path
+
+
+def _by_fastest_route(problem: Problem, b: Tensor, start: Tensor | None, tol: float) -> Solution:
+    if start is None or not problem.has_gap or problem.has_user_part:
+        return finish(problem, b, start, tol, MAX_ITER)
+    # A start that meets the tolerance is the answer.
+    no_steps = torch.zeros(len(b), dtype=torch.int64)
+    solution = run(problem, METHODS["fista"], widen(b), widen(start), no_steps, Stop("gap", tol))
+    left = ~solution.converged
+    further = finish(problem, b[left.to(b.device)], start[left.to(b.device)], tol, MAX_ITER)
+    return continued(solution, left, further)
+
+
+def _by_iterating(
+    problem: Problem, b: Tensor, start: Tensor | None, method: Method, stop: Stop, max_iter: int | None
+) -> Solution:
+    step_size(problem, method)  # refuses a step that can diverge
+    budgets = torch.full((len(b),), MAX_ITER if max_iter is None else check_count("max_iter", max_iter, least=0))
+    runner = run_single if is_single_precision(b) and stop.criterion == "gap" else run
+    return runner(problem, method, b, problem.zeros(b) if start is None else start, budgets, stop)
+
+
+def _stop(problem: Problem, criterion: str | None, tol: float, history: bool) -> Stop:
+    if criterion is None:
+        return Stop.usual(problem, tol, history)
+    check_choice("stop", criterion, "gap", "iterate", "objective")
+    if criterion == "gap" and not problem.has_gap:
+        raise InputError(f"{problem.loss} with this {problem.penalty} has no duality gap to stop on: leave out stop.")
+    return Stop(criterion, tol, history, confirming_gap=max(tol, LOOSEST_GAP) if tol else None)
+
+
+def _check_active_set(problem: Problem, b: Tensor, has_options_of_fista: bool) -> None:
+    if has_options_of_fista:
+        raise InputError("the active set has no step, stop or history: leave them out, or name another method.")
+    if not has_exact_route(problem, b):
+        raise InputError(
+            f"the active set needs real least squares on the CPU, a matrix of at most {MAX_ATOMS:,} columns and a "
+            f"piecewise linear penalty, not {problem}: name no method."
+        )
+
+
+def _checked_start(problem: Problem, batch: Batch, x0: Any) -> Tensor:
+    zeros = problem.zeros(batch.values)
+    given = as_tensor(x0, "x0")
+    wanted = (*batch.leading, *problem.code_shape)
+    if given.shape not in (wanted, zeros.shape, problem.code_shape) or (given.is_complex() and not zeros.is_complex()):
+        raise InputError(f"x0 is {given.dtype} of shape {tuple(given.shape)}: give {zeros.dtype}, {wanted}.")
+    return zeros + cast(given, zeros.dtype).to(zeros.device).reshape(-1, *problem.code_shape)
