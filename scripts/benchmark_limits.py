@@ -1,7 +1,6 @@
 """The parts of the benchmark without a peer: the CPU's limits, scaling, memory and start-up."""
 
 import tempfile
-from pathlib import Path
 
 import numba
 import numpy as np
@@ -40,14 +39,17 @@ def signals_for(network: unfold.Network, count: int) -> np.ndarray:
     return unfold.Data(test_size=count).samples(network.problem, "test").b.numpy()
 
 
-def hardware_table(path: Path) -> str:
+def hardware_table(path: str) -> str:
     network = unfold.load(path)
     (m,), (n,), b = network.problem.signal_shape, network.problem.code_shape, signals_for(network, 10_000)
     with torch.no_grad():
         nonzeros = [(x != 0).sum().item() / 1000 for x in network.iterates(torch.from_numpy(b[:1000]))]
     work = {"L1": len(b) * m * n, "L2": len(b) * (n * sum(nonzeros[:-1]) + m * nonzeros[-1])}
     sums = np.zeros((256, WIDE_BYTES // 4), np.float32)
-    heights = {"L1": 48, "L2": 1100}  # read in order, a matrix that fills a cache would push itself out of it
+    heights = {
+        "L1": 48,
+        "L2": 2**18 // WIDE_BYTES,
+    }  # read in order, a matrix that fills a cache would push itself out of it
     matrices = {name: pack(np.ones((height, WIDE_BYTES // 4), np.float32)) for name, height in heights.items()}
     passes = {name: 10**7 // panels.size for name, panels in matrices.items()}
     calls = {
@@ -65,7 +67,7 @@ def hardware_table(path: Path) -> str:
     ])  # fmt: skip
 
 
-def scaling_table(path: Path) -> str:
+def scaling_table(path: str) -> str:
     network = unfold.load(path)
     b = signals_for(network, 100_000)
     times = interleaved(

@@ -44,6 +44,8 @@ TASKS = {
         {
             "lfista_adaptive": THRICE,
             "alista": (1, "−79 [1], −70 [2]"),
+            "hyperlista": ONCE,
+            "glista": ONCE,
             "lista_cpss": (1, "−63 [1], −61.5 [2]"),
             "lamp": (1, "−55 [1]"),
             "lista_cp": (1, "−30 [1]"),
@@ -52,7 +54,10 @@ TASKS = {
         },
     ),
     "snr_40": Task(
-        "truth, SNR 40", "truth", {}, {"lfista_adaptive": (3, "−42.2, NA-ALISTA [3]"), "alista": (1, "−39.1 [3]")}
+        "truth, SNR 40",
+        "truth",
+        {},
+        {"lfista_adaptive": (3, "OMP, measured: −44.8"), "na_alista": (1, "−42.2 [3]"), "alista": (1, "−39.1 [3]")},
     ),
     "snr_30": Task("truth, SNR 30", "truth", {"snr_db": 30}, {"lfista_adaptive": ONCE}),
     "snr_20": Task("truth, SNR 20", "truth", {"snr_db": 20}, {"lfista_adaptive": (3, "−21.8, ALISTA-AT [3]")}),

@@ -1,12 +1,14 @@
-"""Trains the networks in checkpoints/, on the project's own seeded 250×500 dictionary.
+"""Trains the networks in checkpoints/. Those for one dictionary get the project's own seeded 250×500.
 
-Usage: python scripts/make_checkpoints.py [NAME ...]
+Usage: python scripts/make_checkpoints.py [NAME ...], or for the prior: make_checkpoints.py image_prior FOLDER
 """
 
 import sys
+import tempfile
 from pathlib import Path
 
 import unfold
+from unfold.cli import main
 
 RECIPES = {
     "lfista": (unfold.Data(), "lasso"),
@@ -15,9 +17,31 @@ RECIPES = {
     "lfista_adaptive": (unfold.Data(density=[0.03, 0.17], snr_db=[20, 60]), "truth"),
 }
 
-if __name__ == "__main__":
-    for name in sys.argv[1:] or RECIPES:
+
+def from_presets(*stages: list[str]) -> unfold.Network:
+    """Each stage goes on from the one before."""
+    with tempfile.TemporaryDirectory() as folder:
+        for number, keys in enumerate(stages):
+            start = [f"checkpoint={folder}/{number - 1}"] * bool(number)
+            if main(["train", *keys, *start, "evaluation.enabled=false", f"out={folder}/{number}"]):
+                raise SystemExit(1)
+        return unfold.load(f"{folder}/{number}")
+
+
+def trained(name: str) -> unfold.Network:
+    if name in RECIPES:
         data, target = RECIPES[name]
-        network = unfold.train(data, name, target=target, evaluation=False).network
+        return unfold.train(data, name, target=target, evaluation=False).network
+    if name == "image_prior":
+        return from_presets(
+            *([f"experiment={stage}", f"data.images={sys.argv[2]}"] for stage in (name, "image_schedules"))
+        )
+    return from_presets([f"experiment={name}"])
+
+
+if __name__ == "__main__":
+    names = sys.argv[1:2] if "image_prior" in sys.argv else sys.argv[1:]
+    for name in names or [*RECIPES, "any_lasso", "any_recovery"]:
+        network = trained(name)
         unfold.save(network, Path(__file__).parent.parent / "checkpoints" / f"{name}.safetensors")
         print(f"{name}: {network.provenance['validation_nmse_db']:.1f} dB on validation data")

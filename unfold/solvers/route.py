@@ -32,16 +32,16 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
     The codes are in double precision, unless the problem has a user's part, which may know only the signals' own.
     """
     if not (max_iter and has_exact_route(problem, b)):
-        return _by_fista(problem, b, x0, tol, max_iter)
+        return by_fista(problem, b, x0, tol, max_iter)
     if _has_large_supports(problem, b, tol):
-        solution = _by_fista(problem, b, x0, tol, min(max_iter, FISTA_TRIAL))
+        solution = by_fista(problem, b, x0, tol, min(max_iter, FISTA_TRIAL))
     else:
         solution = solve_exactly(problem, b, x0, tol, CROSSING)
         if not solution.status.numpy().any():
             return solution
         outgrown = solution.status == Status.MAX_ITER
         if outgrown.any():
-            further = _by_fista(problem, b[outgrown], solution.x[outgrown], tol, min(max_iter, FISTA_TRIAL))
+            further = by_fista(problem, b[outgrown], solution.x[outgrown], tol, min(max_iter, FISTA_TRIAL))
             solution = continued(solution, outgrown, further)
     # A new factor, of any size, also sheds the rounding that the first has gathered.
     left = solution.status != Status.CONVERGED
@@ -56,7 +56,7 @@ def _has_large_supports(problem: Problem, b: Tensor, tol: float) -> bool:
     return bool((probes.status == Status.MAX_ITER).all())
 
 
-def _by_fista(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
+def by_fista(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
     """Restarted FISTA on the balanced problem, first in single and then in double precision."""
     easier, lengths = balanced(problem)
     method = METHODS["fista_restart"]
