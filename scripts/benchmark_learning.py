@@ -95,7 +95,7 @@ def memory(arguments) -> None:
     with tempfile.TemporaryDirectory() as folder:
         np.save(f"{folder}/b.npy", patches(arguments, slice(360), 1_000_000).astype("f"))
         seconds, peak = run_command("-m", "unfold", "learn", f"input={folder}/b.npy", f"output={folder}/D.npy")
-    text = f"`unfold learn` on a million such patches takes {seconds:.0f} s, and {peak / 1e9:.2f} GB beyond the mapped file."
+    text = f"`unfold learn` on a million patches takes {seconds:.0f} s, and {peak / 1e9:.2f} GB beyond the mapped file."
     fill("dictionaries.md", "memory", text)
 
 

@@ -1,6 +1,6 @@
 """Trains and evaluates every network on the standard settings, and writes the table and the plot in docs/.
 
-Finished runs under --out are kept, so the script can be stopped and started again.
+Finished runs under --out are kept, so the script can be stopped and started again. Rows without a run stay as they are.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
-from docs_pages import fill, markdown, save_figure
+from docs_pages import DOCS, fill, markdown, save_figure
 from patch_data import photo_patches
 
 import unfold
@@ -68,6 +68,7 @@ TASKS = {
         "truth, no noise, 15% density", "truth", CLEAN | {"density": [0.03, 0.17]}, {"lfista_adaptive": ONCE}
     ),
 }
+DRAWN = ("lasso_0.1", "snr_40")
 
 
 def result_file(arguments: argparse.Namespace, key: str, model: str, seed: int) -> Path:
@@ -104,6 +105,9 @@ def run(arguments: argparse.Namespace, key: str, model: str, seed: int) -> None:
 
 
 def row(task: Task, model: str, reports: list[dict]) -> list[object]:
+    if not reports:
+        lines = (DOCS / "leaderboard.md").read_text().splitlines()
+        return next((line[2:-2].split(" | ") for line in lines if line.startswith(f"| {task.title} | `{model}` |")), [])
     results = [report["networks"][model] for report in reports]
     errors, tails = [result["nmse_db"] for result in results], [result.get("stress", result) for result in results]
     spread = f" ± {statistics.stdev(errors):.1f}" if len(errors) > 1 else ""
@@ -134,11 +138,16 @@ def publish(reports: dict[tuple[str, str], list[dict]]) -> None:
             "Parameters",
             "Training, s",
         ]
-        rows = [row(TASKS[key], model, runs) for (key, model), runs in reports.items() if TASKS[key].target == target]
+        pairs = [pair for pair in reports if TASKS[pair[0]].target == target]
+        rows = [row(TASKS[key], model, reports[key, model]) for key, model in pairs]
+        rows = [cells for cells in rows if cells]
         fill("leaderboard.md", target, markdown([header, *rows]))
+
+
+def draw(reports: dict[tuple[str, str], list[dict]]) -> None:
     figure, axes = panels(2, 2, 4.6, 3.6)
-    colours = {model: f"C{index}" for index, model in enumerate(dict.fromkeys(model for _, model in reports))}
-    for ax, key in zip(axes, ("lasso_0.1", "clean"), strict=True):
+    colours = {model: f"C{index}" for index, model in enumerate(model for key in DRAWN for model in TASKS[key].models)}
+    for ax, key in zip(axes, DRAWN, strict=True):
         for model in TASKS[key].models:
             curves = reports[key, model][0]["curves"]
             ax.plot(range(1, 17), curves[model]["nmse_db"], "o-", color=colours[model], markersize=3, label=model)
@@ -154,6 +163,7 @@ if __name__ == "__main__":
     parser.add_argument("--codes", help="the benchmark's test codes; default: fresh ones")
     parser.add_argument("--patch-dictionary", help="a dictionary for 16×16 patches; without it, that task is left out")
     parser.add_argument("--jobs", type=int, default=1, help="runs at once; with more than one, each gets one thread")
+    parser.add_argument("--only", nargs="+", default=[""], help="the runs whose TASK-MODEL-SEED matches a pattern")
     parser.add_argument("--out", type=Path, default=Path("runs/leaderboard"))
     arguments = parser.parse_args()
     keys = [key for key in TASKS if key != "patches" or arguments.patch_dictionary]
@@ -162,6 +172,11 @@ if __name__ == "__main__":
         os.environ["OMP_NUM_THREADS"] = "1"
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         jobs = sorted(((*pair, seed) for pair in seeds for seed in seeds[pair]), key=lambda job: job[2])
+        jobs = [job for job in jobs if re.search("|".join(arguments.only), "-".join(map(str, job)))]
         for future in [pool.submit(run, arguments, *job) for job in jobs]:
             future.result()
-    publish({pair: [json.loads(result_file(arguments, *pair, s).read_text()) for s in seeds[pair]] for pair in seeds})
+    files = {pair: [result_file(arguments, *pair, seed) for seed in seeds[pair]] for pair in seeds}
+    reports = {pair: [json.loads(path.read_text()) for path in files[pair] if path.exists()] for pair in files}
+    publish(reports)
+    if all(reports[key, model] for key in DRAWN for model in TASKS[key].models):
+        draw(reports)

@@ -7,9 +7,8 @@ data:
   held_out: 40
   size: 64
 training:
-  compile: true
   warm_up: 0.005
 trainer:
-  max_steps: 28000
+  max_steps: 42000
   check_val_every_n_epoch: 40
   log_every_n_steps: 50

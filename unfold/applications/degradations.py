@@ -16,7 +16,7 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray:
         path = gaussian_filter(rng.normal(size=(200, 2)).cumsum(0), (rng.uniform(3, 15), 0))
         path -= path.mean(0)
         path *= (side // 2 - 1) / abs(path).max()
-        counts = np.histogram2d(*path.T, bins=side, range=[[-side / 2, side / 2]] * 2)[0]
+        counts = np.histogram2d(path[:, 0], path[:, 1], bins=side, range=[[-side / 2, side / 2]] * 2)[0]
         kernel = gaussian_filter(counts, rng.uniform(0.4, 0.8))
     elif shape == "gaussian":
         kernel = np.exp(-(rows**2 + columns**2) / (2 * rng.uniform(0.7, 2) ** 2))

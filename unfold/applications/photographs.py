@@ -97,7 +97,7 @@ class Photographs(Source):
         images = self._photographs(split)
         crops = np.empty((count, *shape), np.float32)
         for crop in crops:
-            image = np.rot90(images[rng.integers(len(images))], rng.integers(4))
+            image = np.rot90(images[rng.integers(len(images))], int(rng.integers(4)))
             image = image.T if rng.random() < 0.5 else image
             if image.shape[0] < shape[0] or image.shape[1] < shape[1]:
                 image = np.pad(

@@ -111,9 +111,9 @@ def _cropped(example: Example, rng: np.random.Generator, size: int | None) -> tu
     """Around a pixel that is drawn by its energy, so that few crops are empty."""
     if size is None:
         return example.coil_images, example.maps
-    power = example.coil_images.abs().square().sum(0).double()
-    power = (power if example.maps is None else power * example.maps.any(0)).numpy()
+    power = example.coil_images.abs().square().sum(0).double().numpy()
+    power = power if example.maps is None else power * example.maps.any(0).numpy()
     middle = np.unravel_index(rng.choice(power.size, p=power.ravel() / power.sum()), power.shape)
-    corner = [max(0, min(at - size // 2, side - size)) for at, side in zip(middle, power.shape, strict=True)]
+    corner = [max(0, min(int(at) - size // 2, side - size)) for at, side in zip(middle, power.shape, strict=True)]
     window = (slice(None), *(slice(first, first + size) for first in corner))
     return example.coil_images[window], None if example.maps is None else example.maps[window]

@@ -81,7 +81,7 @@ class ProblemSet:
 @torch.no_grad()
 def compare_on_set(networks: dict[str, Network], problems: ProblemSet, settings: dict[str, Any]) -> SetReport:
     first = next(iter(networks.values()))
-    rows = []
+    rows: list[dict[str, Any]] = []
     pictures = []
     for name, meter in problems.meters("test").items():
         bound = {label: network.on(meter.problem) for label, network in networks.items()}

@@ -16,7 +16,7 @@ def draw_slices(path: Path, images: np.ndarray) -> None:
     across = math.ceil(math.sqrt(len(tiles)))
     padded = np.pad(tiles, [(0, -len(tiles) % across), (0, 0), (0, 0)])
     sheet = np.block([list(row) for row in padded.reshape(-1, across, *tiles.shape[1:])])
-    write_picture(path, sheet, np.quantile(tiles, 0.999))
+    write_picture(path, sheet, float(np.quantile(tiles, 0.999)))
 
 
 def draw_sky(path: Path, sky: Sky) -> None:

@@ -129,7 +129,7 @@ class Scan:
         for place in np.ndindex(self.leading):
             kspace = self._measured(place)
             unit = float(abs(kspace).max()) or 1.0
-            mask = kspace.any(0) if self.mask is None else self.mask[place]
+            mask = np.asarray(kspace.any(0)) if self.mask is None else self.mask[place]
             coils = None if self.coils is None else to_single(self.coils[place].astype(complex))
             yield Slice(
                 to_single(self.convention.standard(kspace / unit)), unit, self.convention.uncentred(mask), coils

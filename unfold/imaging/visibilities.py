@@ -66,7 +66,8 @@ def read_visibilities(path: Path) -> Visibilities:
         return np.bincount(groups.ravel(), column * sigma**-2) / weights
 
     averaged = mean(values.real) + 1j * mean(values.imag)
-    return Visibilities(stations.tolist(), *keys.T, mean(sign * u), mean(sign * v), averaged, weights**-0.5)
+    scan, first, second = keys.T
+    return Visibilities(stations.tolist(), scan, first, second, mean(sign * u), mean(sign * v), averaged, weights**-0.5)
 
 
 def _scans(hours: np.ndarray) -> np.ndarray:

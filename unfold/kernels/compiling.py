@@ -24,6 +24,7 @@ _PACKAGE = Path(__file__).parent
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 #: Reference counts take a tenth of a layer. Their switch is private to Numba, and kernels are right without it.
 _NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
+_INLINED: dict[str, Any] = {"no_cfunc_wrapper": True, "forceinline": True, **_NO_REFERENCE_COUNTS}
 
 
 def _target_features() -> str:
@@ -82,7 +83,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 #: A helper of kernels that makes no arrays.
-in_place: Any = numba.njit(**_OPTIONS, **_NO_REFERENCE_COUNTS, no_cfunc_wrapper=True, forceinline=True)
+in_place: Any = numba.njit(**_OPTIONS, **_INLINED)
 #: A helper of kernels that makes arrays.
 allocating: Any = numba.njit(**_OPTIONS)
 

@@ -1,5 +1,7 @@
 """The exact prox of 1-D total variation, by dynamic programming in linear time (Johnson 2013)."""
 
+from typing import Any
+
 import numpy as np
 from numpy import ndarray
 
@@ -30,7 +32,7 @@ def denoise_rows(v: ndarray, levels: ndarray, out: ndarray) -> None:
             carried = level if i else 0.0
             bound = level if i < n - 1 else 0.0  # the last entry is where the derivative is zero
 
-            slope = 1.0
+            slope: Any = 1.0
             intercept = -value - carried
             while left <= right and slope * knots[left] + intercept < -bound:
                 slope += slopes[left]

@@ -35,6 +35,7 @@ def export_onnx(network: Network, path: str | Path) -> None:
             input_names=["b"],
             output_names=["x"],
             dynamic_shapes=({0: torch.export.Dim("batch")},),
+            dynamo=True,
             optimize=False,  # the optimiser takes tiny constants, such as thresholds for small signals, for zero
             verbose=False,
         )

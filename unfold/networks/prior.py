@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -67,12 +67,7 @@ class Prior(nn.Module):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.layers = nn.ModuleList(PriorLayer(channels, context, k % 2 == 1) for k in range(layers))
-        self.compiled: Any = None
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    def compile_for_training(self, enabled: bool) -> None:
-        """Fuse the passes between convolutions. This needs a C++ compiler, and takes a minute for each size of crop."""
-        self.compiled = torch.compile(self.forward, dynamic=False) if enabled else None
 
     def forward(self, y: Tensor, gains: Tensor | None) -> list[Tensor]:
         """Each layer's estimate of the noise, for blocks in units of the noise level. `gains` scale the thresholds."""
@@ -107,7 +102,7 @@ class Prior(nn.Module):
         y = y.contiguous(memory_format=torch.channels_last)
         if self.training and torch.is_grad_enabled() and y.is_cpu and y.dtype == torch.float32 and _has_bfloat16():
             with torch.autocast("cpu", torch.bfloat16):
-                noises = (self.compiled or self)(y.bfloat16(), gains)
+                noises = self(y.bfloat16(), gains)
         else:
             noises = self(y, gains)
         noises = noises if every_layer else noises[-1:]

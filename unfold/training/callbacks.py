@@ -110,7 +110,8 @@ class LearnedFilters(lightning.Callback):
         for name, bank in zip(("analysis", "synthesis"), prior.filter_pictures().cpu().numpy(), strict=True):
             trainer.logger.experiment.add_image(f"filters/{name}", mosaic(bank)[None], trainer.global_step)
 
-    on_train_end = on_validation_end
+    def on_train_end(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.on_validation_end(trainer, module)
 
 
 class StepBar(ProgressBar):

@@ -37,7 +37,6 @@ class Recipe:
     warm_up: float
     side_weight: float
     median_weight: float
-    compile: bool
 
     def __post_init__(self) -> None:
         check_choice("training.criterion", self.criterion, "targets", "objective")

@@ -101,7 +101,7 @@ def train(
     lams = _checked_range(lam) if goal.is_solved else None
     lam = math.sqrt(lams[0] * lams[1]) if lams else 0.1 if lam is None else lam
     folder = None if out is None else Path(out)
-    config = {
+    config: dict[str, Any] = {
         "model": {"name": model, **(released_options(folder) if folder and resume else {}), **model_options},
         "target": goal.name,
         "lam": lams or (lam if problem is None else problem.lam),
@@ -196,15 +196,10 @@ def _train(plan: Plan, start: Network | None, config: dict[str, Any], folder: Pa
 
 @contextmanager
 def _filters_prepared(network: Network, recipe: Recipe) -> Iterator[None]:
-    """Filters that are not trained need no gradients, and their layers may be compiled."""
+    """Filters that are not trained need no gradients."""
     for bank in network.filters():
         bank.requires_grad_(recipe.filter_learning_rate > 0)
-    compiled = [part for part in network.children() if recipe.compile and hasattr(part, "compile_for_training")]
-    for part in compiled:
-        part.compile_for_training(True)  # type: ignore[operator]
     try:
         yield
     finally:
         network.requires_grad_(True)
-        for part in compiled:
-            part.compile_for_training(False)  # type: ignore[operator]
