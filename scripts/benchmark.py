@@ -146,9 +146,10 @@ def networks(_) -> None:
 def crossing(_) -> None:
     """The routes that `solve` chooses between, for ever larger supports."""
     rows = [["Size", "Nonzeros", "Active set, ms", "`any_lasso`, then the active set, ms", "FISTA, ms"]]
-    for m, densities in ((250, (0.02, 0.05, 0.1, 0.2)), (1000, (0.025, 0.05, 0.1, 0.15, 0.2, 0.3))):
+    sizes = {(250, 500): (0.05, 0.1, 0.2), (1000, 2000): (0.05, 0.1, 0.15, 0.2), (4000, 1000): (0.2, 0.4, 0.7, 1)}
+    for (m, n), densities in sizes.items():
         for density in densities:
-            A, b, _ = synthetic(256 if m < 1000 else 64, m=m, n=2 * m, density=density)
+            A, b, _ = synthetic(256 if m < 1000 else 16, m=m, n=n, density=density)
             problem = unfold.Lasso(A, LAM)
             b = torch.tensor(b)
             network = unfold.load("any_lasso").on(problem)
@@ -157,9 +158,9 @@ def crossing(_) -> None:
                 "warm": lambda n=network, b=b: exact.solve_exactly(n.problem, b, n.encode(b), TOL),
                 "fista": partial(route.by_fista, problem, b, None, TOL, 10_000),
             }
-            results = interleaved(calls, 3, 1)
+            results = interleaved(calls, 2, 0.5)
             nonzeros = (results["cold"][1].x != 0).sum().item() / len(b)
-            rows.append([f"{m}×{2 * m}", f"{nonzeros:.0f}", *(milliseconds(t / len(b)) for t, _ in results.values())])
+            rows.append([f"{m}×{n}", f"{nonzeros:.0f}", *(milliseconds(t / len(b)) for t, _ in results.values())])
     fill("speed.md", "crossing", markdown(rows))
 
 

@@ -11,7 +11,7 @@ from sklearn.linear_model import lars_path
 import unfold
 from helpers import lasso_gap, lasso_objective, sparse_problem
 from unfold import problems as p
-from unfold import solving
+from unfold.networks import head_start
 from unfold.solvers import route
 
 
@@ -108,7 +108,7 @@ def test_large_supports_go_on_with_fista(rng, monkeypatch, count):
 def test_the_pretrained_start_saves_scans_and_changes_no_result(rng, monkeypatch):
     A, b = sparse_problem(rng, 60, 120, 64)
     cold = unfold.solve(unfold.Lasso(A, 0.02), b, "active_set")
-    monkeypatch.setattr(solving, "network_pays", lambda *_: True)
+    monkeypatch.setattr(head_start, "network_pays", lambda *_: True)
     warm = unfold.solve(unfold.Lasso(A, 0.02), b)
     np.testing.assert_allclose(lasso_objective(A, b, 0.02, warm.x), lasso_objective(A, b, 0.02, cold.x), rtol=1e-12)
     assert warm.iterations.mean() < cold.iterations.mean() / 2

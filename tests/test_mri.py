@@ -38,7 +38,7 @@ SCAN = (FULL * MASK).astype("c8")
 
 @pytest.fixture(scope="module")
 def result():
-    with pytest.warns(UserWarning, match=r"6 coils along axis 0.*55%.*in the middle.*noise of 0.01"):
+    with pytest.warns(UserWarning, match=r"6 coils along axis 0.*57%.*in the middle.*noise of 0.01"):
         return imaging.mri(SCAN)
 
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from unfold.data.sparse_coding import Data
     from unfold.dictionaries.layer import SparseCoding
-    from unfold.dictionaries.learning import learn_dictionary
     from unfold.errors import ConvergenceWarning, InputError
     from unfold.evaluation.api import evaluate
+    from unfold.learning import learn_dictionary
     from unfold.networks.network import Network
     from unfold.networks.saving import load, save
     from unfold.problems import Lasso, Problem
@@ -29,7 +29,7 @@ __all__ = [
 _HOMES = {
     "data.sparse_coding": ("Data",),
     "dictionaries.layer": ("SparseCoding",),
-    "dictionaries.learning": ("learn_dictionary",),
+    "learning": ("learn_dictionary",),
     "recovery": ("recover",),
     "errors": ("ConvergenceWarning", "InputError"),
     "evaluation.api": ("evaluate",),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, check_choice, check_count, check_positive
 from unfold.forks import fork_safe
+from unfold.networks.head_start import head_start
 from unfold.problems import Problem
 from unfold.solvers.batches import checked_batch, in_users_form
 from unfold.solvers.exact import solve_exactly
@@ -124,7 +125,9 @@ def solve_path(
 
 
 def _by_fastest_route(problem: Problem, b: Tensor, start: Tensor | None, tol: float) -> Solution:
-    if start is None or not problem.has_gap or problem.has_user_part:
+    if start is None:
+        return finish(problem, b, head_start(problem, b, tol), tol, MAX_ITER)
+    if not problem.has_gap or problem.has_user_part:
         return finish(problem, b, start, tol, MAX_ITER)
     # A start that meets the tolerance is the answer.
     no_steps = torch.zeros(len(b), dtype=torch.int64)

@@ -12,6 +12,7 @@ strength: null # the strongest signal over the weakest
 snr_db: [15, 60]
 noiseless: 0.0 # a share of the problems
 nonnegative: 0.15 # a share of the problems
+natural: 0.0 # a share of the problems, which are like image patches
 seed: 0
 train_size: null # not used: problems are always new
 validation_size: 32

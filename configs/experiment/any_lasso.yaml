@@ -8,6 +8,10 @@ lam: [0.007, 0.3]
 data:
   strength: [1, 10]
   snr_db: [5, 60]
+  natural: 0.2
+  redundancy: [0.8, 4]
+training:
+  candidates: 4
 trainer:
-  max_steps: 10000
+  max_steps: 9000
   check_val_every_n_epoch: 10

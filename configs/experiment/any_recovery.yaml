@@ -9,6 +9,9 @@ data:
   snr_db: [15, 50]
   noiseless: 0.3
   nonnegative: 0.1
+  redundancy: [0.9, 3.5]
+training:
+  candidates: 6
 trainer:
   max_steps: 10000
   check_val_every_n_epoch: 10

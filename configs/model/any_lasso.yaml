@@ -4,5 +4,6 @@ model:
   layers: 16
 training:
   learning_rate: 0.01
-  median_weight: 1.0
+  median_weight: 0.2
+  least_error: 1.0e-9
   side_weight: 0.02

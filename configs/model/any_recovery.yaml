@@ -5,5 +5,5 @@ model:
 target: truth
 training:
   learning_rate: 0.01
-  median_weight: 1.0
+  median_weight: 0.3
   side_weight: 0.02

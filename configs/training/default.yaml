@@ -8,3 +8,4 @@ filter_learning_rate: 3.0e-3 # Muon's; 0 freezes the filters
 warm_up: 0.15 # the share of the steps over which the rates rise
 side_weight: 0.1 # of the loss at every fourth layer
 median_weight: 0.0 # of the mean of each signal's own log error
+least_error: 1.0e-16 # a relative squared error that is not worth lowering

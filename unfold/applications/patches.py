@@ -9,7 +9,7 @@ from unfold.applications.tiled import Tiled, cosine_dictionary, means
 from unfold.data.layout import as_rows, name_of, read_tensor
 from unfold.data.source import Samples
 from unfold.data.synthetic import gaussian
-from unfold.dictionaries.learning import learned_atoms
+from unfold.dictionaries.learner import learned_atoms
 from unfold.errors import check_count, check_positive
 from unfold.problems import Lasso, Operator, Problem
 from unfold.tensors import to_single

@@ -24,7 +24,7 @@ def run(arguments: list[str]) -> None:
     from unfold.data.images import IMAGE_SUFFIXES, is_image_file
     from unfold.data.writers import write_rows
     from unfold.dictionaries.learner import Settings
-    from unfold.dictionaries.learning import new_learner
+    from unfold.learning import new_learner
 
     output, picture = checked_outputs(config, (), "picture", IMAGE_SUFFIXES)
     if picture is not None and not is_image_file(picture):
@@ -53,8 +53,8 @@ def run(arguments: list[str]) -> None:
 def _pool(config: dict[str, Any]) -> "Pool":
     from unfold.applications.images import image_files
     from unfold.data.images import is_image_file, read_image
-    from unfold.dictionaries.learning import pool_of
     from unfold.dictionaries.pools import pool_of_patches
+    from unfold.learning import pool_of
     from unfold.storage import check_fits
 
     source = str(config["input"])

@@ -25,8 +25,9 @@ class Family(Source):
 
     `redundancy` is n/m, and `nonzeros` a share of the rank; `n` and `density` take their places if they are given.
     `coherence` is the correlation of neighbouring atoms. `rank` is a share of min(m, n). `lengths` is the longest
-    column over the shortest, and `strength` the strongest signal over the weakest. `noiseless` and `nonnegative` are
-    shares of the problems. The sizes of the splits count problems.
+    column over the shortest, and `strength` the strongest signal over the weakest. `noiseless`, `nonnegative` and
+    `natural` are shares of the problems. The last are like image patches: each atom covers a band of frequencies, and
+    the codes are dense, and fall with the frequency. The sizes of the splits count problems.
     """
 
     kind: ClassVar[str] = "family"
@@ -46,6 +47,7 @@ class Family(Source):
     snr_db: Any = (15, 60)
     noiseless: float = 0.0
     nonnegative: float = 0.15
+    natural: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,7 +61,7 @@ class Family(Source):
                 check_range(f"data.{key}", getattr(self, key), above, most, f"above {above:g} and at most {most:g}")
                 if isinstance(getattr(self, key), list):
                     object.__setattr__(self, key, tuple(getattr(self, key)))
-        for key in ("noiseless", "nonnegative"):
+        for key in ("noiseless", "nonnegative", "natural"):
             if not (is_number(getattr(self, key)) and 0 <= getattr(self, key) <= 1):
                 raise InputError(f"data.{key} is {getattr(self, key)!r}: give a share from 0 to 1.")
 
@@ -100,16 +102,29 @@ class Family(Source):
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
         matrix, rank = self._dictionary(rng)
+        is_natural = self.natural and rng.random() < self.natural
+        if is_natural:
+            matrix, amplitudes = _band_pass_atoms(rng, *matrix.shape)
         penalty = problem.penalty.original
         if type(penalty) is L1 and not penalty.weights.dim() and rng.random() < self.nonnegative:
             penalty = L1(penalty.weights, nonnegative=True)
         problem = Problem(matrix, problem.loss.original, penalty, problem.lam)
         count = count or SIGNALS
         density = min(from_range(rng, self.nonzeros, geometric=False) * rank / matrix.shape[1], 1)
-        codes = draw_codes(rng, problem, count, self.density or density, is_complex=False)
+        codes = draw_codes(rng, problem, count, 1.0 if is_natural else self.density or density, is_complex=False)
+        if is_natural:
+            codes = codes * torch.from_numpy(amplitudes).float()
         if strength := self._deformation(rng, "strength"):
             codes = codes * torch.from_numpy(strength ** -rng.random((count, 1), np.float32))
         is_noisy = self.snr_db is not None and rng.random() >= self.noiseless
         snr_db = from_range(rng, self.snr_db, geometric=False) if is_noisy else None
         name = f"{'×'.join(map(str, matrix.shape))}, {f'SNR {snr_db:.0f}' if is_noisy else 'no noise'}"
         return Case(name, problem, Samples(observe(rng, problem, codes, snr_db), codes))
+
+
+def _band_pass_atoms(rng: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Unit atoms that crowd at the low frequencies, and each one's typical amplitude, of which the largest is 1."""
+    centres = 1 + (m - 1) * rng.random(n) ** rng.uniform(1, 2)
+    octaves = np.log2(np.arange(1, m + 1)[:, None] / centres)
+    matrix = rng.standard_normal((m, n)) * np.exp(-((octaves / rng.uniform(0.8, 2)) ** 2) / 2)
+    return matrix / np.linalg.norm(matrix, axis=0), (centres / centres.min()) ** -rng.uniform(0.5, 1.3)

@@ -10,7 +10,7 @@ from unfold.data.family import Family
 from unfold.data.layout import name_of, read_dictionary, read_rows, read_tensor, signal_rows
 from unfold.data.source import Samples, Source, check_range
 from unfold.data.synthetic import draw_codes, gaussian_dictionary, observe
-from unfold.dictionaries.learning import learned_atoms
+from unfold.dictionaries.learner import learned_atoms
 from unfold.errors import InputError, check_choice, check_count, is_number
 from unfold.problems import Problem
 from unfold.problems.targets import TRUTH

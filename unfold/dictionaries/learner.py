@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 import torch
 
-from unfold.dictionaries.pools import Pool
+from unfold.dictionaries.pools import Pool, pool_of_rows
 from unfold.errors import InputError, check_count, check_positive
 from unfold.problems import L1, Problem
 from unfold.solvers.route import finish
@@ -167,6 +167,12 @@ class Learner:
                 bar.set_postfix_str(f"held-out objective {objective:.5g}", refresh=False)
                 bar.update(self.steps - bar.n)
         return self.best
+
+
+def learned_atoms(signals: np.ndarray, atoms: int, lam: float, seed: int) -> np.ndarray:
+    """`learn_dictionary` for signals in rows, as one part of a longer job, which Ctrl-C stops whole."""
+    pool = pool_of_rows(signals, "the signals", seed)
+    return Learner(pool, Settings(atoms=atoms, lam=lam, seed=seed)).run(progress=None)
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import torch
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import _check_sample_weight, check_is_fitted, column_or_1d, validate_data
 
 from unfold.errors import ConvergenceWarning, InputError, check_count, check_positive, choose
 from unfold.forks import fork_safe
@@ -135,6 +135,8 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
         """Find `coef_` and `intercept_`, with a row and an entry for each column of a 2-D `y`."""
         X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=float, y_numeric=True, multi_output=True)
         loss = choose("loss", self.loss, {"squared_error": LeastSquares, "poisson": Poisson})
+        if loss is Poisson and y.shape[1:] == (1,):
+            y = column_or_1d(y, warn=True)
         responses = (y.toarray() if hasattr(y, "toarray") else y).reshape(y.shape[0], -1).T
         self.coef_, self.intercept_ = self._solve(X, responses, _weights(sample_weight, X), loss)
         if len(responses) == 1:  # also for one column, as scikit-learn's Lasso has it
@@ -149,7 +151,7 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = self.loss != "poisson"  # it works, but is checked on negative counts
         return tags
 
 

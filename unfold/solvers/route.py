@@ -14,8 +14,8 @@ from unfold.solvers.solution import Solution, Status, continued
 from unfold.solvers.stopping import Stop
 from unfold.tensors import cast, widen
 
-#: Beyond this many nonzeros, FISTA is the faster. docs/speed.md has the measurement.
-CROSSING = 384
+#: Beyond this many nonzeros, FISTA can be the faster. docs/speed.md has the measurement.
+CROSSING = 640
 #: Signals that try the active set first, where supports may be beyond that.
 PROBES = 4
 #: FISTA's iterations on such supports, after which the dictionary is taken to be too coherent for it.
@@ -48,11 +48,15 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
     return continued(solution, left, solve_exactly(problem, b[left], solution.x[left], tol)) if left.any() else solution
 
 
+def probes_of(b: Tensor) -> Tensor:
+    return b[:: max(1, len(b) // PROBES)][:PROBES]
+
+
 def _has_large_supports(problem: Problem, b: Tensor, tol: float) -> bool:
     form = exact_form(problem)
     if form is None or form.rank_bound <= CROSSING or len(b) <= 2 * PROBES:
         return False
-    probes = solve_exactly(problem, b[:: len(b) // PROBES][:PROBES], None, tol, CROSSING)
+    probes = solve_exactly(problem, probes_of(b), None, tol, CROSSING)
     return bool((probes.status == Status.MAX_ITER).all())
 
 

@@ -17,9 +17,7 @@ from unfold.tensors import energy
 from unfold.training.batches import EPOCH_STEPS, Batch
 from unfold.training.muon import AdamWithMuon
 
-#: Relative errors under this are rounding, which the loss does not try to lower.
-LEAST_ERROR = 1e-16
-#: The same for a single signal. A lower one would draw training to the signals that are exact already.
+#: One signal's error counts as at least this. A lower floor would draw training to signals that are exact already.
 LEAST_SIGNAL_ERROR = 1e-13
 
 
@@ -37,6 +35,7 @@ class Recipe:
     warm_up: float
     side_weight: float
     median_weight: float
+    least_error: float
 
     def __post_init__(self) -> None:
         check_choice("training.criterion", self.criterion, "targets", "objective")
@@ -45,7 +44,7 @@ class Recipe:
         if self.candidates is not None:
             check_count("training.candidates", self.candidates)
         check_positive("training.learning_rate", self.learning_rate)
-        for key in ("matrix_learning_rate", "filter_learning_rate", "side_weight", "median_weight"):
+        for key in ("matrix_learning_rate", "filter_learning_rate", "side_weight", "median_weight", "least_error"):
             check_positive(f"training.{key}", getattr(self, key), or_zero=True)
         if check_positive("training.warm_up", self.warm_up) > 0.5:
             raise InputError(f"training.warm_up is {self.warm_up}: give a share of the steps of at most 0.5.")
@@ -111,9 +110,10 @@ class Unfolded(lightning.LightningModule):
             return objective(x, batch.b).mean() / at_zero.clamp(min=1e-36)
         errors = self.errors(x, batch)
         weight = 1 if batch.weight is None else batch.weight
-        loss = ((errors * weight).mean() + LEAST_ERROR).log()
+        loss = ((errors * weight).mean() + self.recipe.least_error).log()
         if self.recipe.median_weight:  # the mean is that of a few hard signals, and this is that of the usual one
-            loss = loss + self.recipe.median_weight * ((errors + LEAST_SIGNAL_ERROR).log() * weight).mean()
+            floor = max(self.recipe.least_error, LEAST_SIGNAL_ERROR)
+            loss = loss + self.recipe.median_weight * ((errors + floor).log() * weight).mean()
         return loss
 
     def errors(self, x: Tensor, batch: Batch) -> Tensor:

@@ -30,11 +30,6 @@ def new_learner(pool: Pool, settings: Settings, start: Any = None) -> Learner:
     return Learner(pool, settings, None if start is None else read_dictionary(start).numpy())
 
 
-def learned_atoms(signals: np.ndarray, atoms: int, lam: float, seed: int) -> np.ndarray:
-    """`learn_dictionary` as one part of a longer job, which Ctrl-C stops whole."""
-    return Learner(pool_of(signals, seed), Settings(atoms=atoms, lam=lam, seed=seed)).run(progress=None)
-
-
 @fork_safe
 def learn_dictionary(
     signals: Any,

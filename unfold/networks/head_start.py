@@ -1,0 +1,38 @@
+"""Starts the active set from the shipped `any_lasso`, where that is the faster. docs/speed.md has the measurement."""
+
+import torch
+from torch import Tensor
+
+from unfold.networks.saving import load, shipped
+from unfold.problems import Problem
+from unfold.problems.problem import dictionary
+from unfold.solvers.exact import solve_exactly
+from unfold.solvers.fused import fits_kernels
+from unfold.solvers.route import CROSSING, probes_of
+
+#: A start saves work in proportion to nonzeros³. In those units, the layers cost this times m·n for a signal.
+LAYERS_COST = 12
+#: The SVD costs this times m·n·rank, and loading the network a constant.
+SVD_COST, LOADING_COST = 16, 2e8
+#: A start with this many times the solution's nonzeros is slower than none.
+MOST_EXCESS = 1.3
+
+
+def network_pays(nonzeros: float, count: int, m: int, n: int) -> bool:
+    return count * (nonzeros**3 - LAYERS_COST * m * n) > SVD_COST * m * n * min(m, n) + LOADING_COST
+
+
+def head_start(problem: Problem, b: Tensor, tol: float) -> Tensor | None:
+    """The network's codes, or None where zero is the better start. A few signals are solved first, to tell."""
+    if not fits_kernels(problem, b):
+        return None
+    m, n = dictionary(problem).matrix.shape
+    if not network_pays(min(m, n), len(b), m, n):
+        return None
+    probes = probes_of(b)
+    nonzeros = torch.count_nonzero(solve_exactly(problem, probes, None, tol, CROSSING).x).item() / len(probes)
+    if not network_pays(nonzeros, len(b), m, n):
+        return None
+    network = load(shipped()["any_lasso"]).on(problem)
+    is_near = torch.count_nonzero(network.encode(probes)).item() / len(probes) <= MOST_EXCESS * nonzeros
+    return network.encode(b) if is_near else None
