@@ -150,14 +150,18 @@ for command in {["--help", *COMMANDS]}:
 assert not {{"torch", "numpy", "hydra"}} & set(sys.modules)
 """
     text = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert text.count("\nexample") == 6 and all(name in text for name in options("model") + options("experiment"))
+    assert text.count("\nexample") == len(COMMANDS) + 1 and all(
+        name in text for name in options("model") + options("experiment")
+    )
 
 
 @pytest.mark.parametrize("name", options("data"))
 def test_yaml_and_python_have_the_same_data_defaults(name):
     from unfold.applications import source_from
 
-    from_yaml, from_python = source_from(composed("train", [f"data={name}"])["data"]), source_from({"kind": name})
+    settings = composed("train", [f"data={name}"])["data"]
+    settings = {key: value for key, value in settings.items() if value != "???"}
+    from_yaml, from_python = source_from(settings), source_from({"kind": name})
     sizes = {f"{split}_size": None for split in ("train", "validation", "test")}
     assert from_yaml.but(**sizes) == from_python and all(
         from_yaml.count(s) == n for s, n in from_python.default_sizes.items()
@@ -166,7 +170,7 @@ def test_yaml_and_python_have_the_same_data_defaults(name):
 
 @pytest.mark.parametrize("name", options("model"))
 def test_yaml_and_python_have_the_same_model_defaults(name):
-    network = unfold.Network.named(name, unfold.Lasso(np.eye(3), 1))
+    network = unfold.Network.named(name, None if name == "conv_lfista" else unfold.Lasso(np.eye(3), 1))
     assert composed("train", [f"model={name}"])["model"] == {"name": name, "layers": network.layers, **network.options}
 
 

@@ -47,13 +47,13 @@ def test_splits_are_disjoint_even_where_signals_repeat(rng, own):
 def solves(monkeypatch, tmp_path):
     """A fresh cache, and a list that grows with each solve."""
     monkeypatch.setenv("UNFOLD_CACHE", str(tmp_path / "cache"))
-    calls, solve = [], targets._solve
+    calls, solve = [], targets.solutions
 
     def counted(*arguments):
         calls.append(time.sleep(0.05))  # long enough for parallel runs to meet
         return solve(*arguments)
 
-    monkeypatch.setattr(targets, "_solve", counted)
+    monkeypatch.setattr(targets, "solutions", counted)
     return calls
 
 

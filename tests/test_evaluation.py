@@ -88,7 +88,7 @@ def test_several_checkpoints_and_a_budget_that_is_too_small(lasso_run):
     report = unfold.evaluate([lasso_run.folder, untrained], budget=10, robustness=False)
     assert report["equivalent_iterations"] == {"ista": None, "fista": None, "fista_restart": None}
     assert report["networks"]["lfista_2"]["to_match"]["fista"]["iterations"] in (8, 9)
-    assert "over 10 of ISTA" in str(report)
+    assert "No solver matched that in its 10 iterations" in str(report)
     with pytest.raises(unfold.InputError, match="different dictionaries"):
         unfold.evaluate([lasso_run.folder, "lfista"])
 

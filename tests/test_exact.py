@@ -93,7 +93,7 @@ def test_any_start_ends_at_lars_solution(rng, start):
     x0 = {"zero": 0 * lars, "solution": lars, "dense": lars + 1e-3, "wrong signs": -lars}[start]
     solution = unfold.solve(unfold.Lasso(A, 0.05), b, "active_set", x0=x0)
     np.testing.assert_allclose(solution.x, lars, atol=1e-10)
-    assert (solution.iterations == 1) == (start == "solution") or start == "dense"
+    assert (solution.iterations == 0) == (start == "solution") or start == "dense"
 
 
 @pytest.mark.parametrize("count", [2, 20])

@@ -70,7 +70,8 @@ def test_kernel_follows_the_parameters(rng):
 
 
 @pytest.mark.parametrize("allowed", [1, 2])
-def test_kernels_keep_to_the_thread_setting(allowed):
+def test_kernels_keep_to_the_thread_setting(monkeypatch, allowed):
+    monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
     seen, meeting = set(), threading.Barrier(allowed)
 
     def kernel(rows):

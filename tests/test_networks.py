@@ -114,12 +114,20 @@ def gain_from_training(data, name, **options):
         ("lfista", {"matrices": True}),
         ("lfista", {"training": {"criterion": "objective"}}),
         ("lfista", {"training": {"schedule": "layerwise"}}),
-        *((name, {"target": "truth"}) for name in ALL if name not in ("step_lista", "ladmm")),
+        *((name, {"target": "truth"}) for name in ALL if name not in ("step_lista", "ladmm", "hyperlista")),
     ],
     ids=str,
 )
 def test_every_network_learns(name, options):
     assert gain_from_training(unfold.Data(**SMALL), name, **options) > 1
+
+
+def test_hyperlistas_search_beats_its_start():
+    data = unfold.Data(**SMALL)
+    found = quick_train(data, "hyperlista", 5, target="truth").network
+    start = Network.named("hyperlista", found.problem, layers=found.layers, target="truth")
+    test = data.samples(found.problem, "test")
+    assert nmse_db(found.encode(test.b), test.truth) < nmse_db(start.encode(test.b), test.truth) - 1
 
 
 @pytest.mark.parametrize(

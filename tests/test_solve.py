@@ -72,7 +72,7 @@ def test_finished_signals_cost_no_more_work(rng):
 
     A, b = sparse_problem(rng, count=50)
     b[1:] = 0
-    solution = unfold.solve(unfold.Problem(Counting(A), lam=0.1), b)
+    solution = unfold.solve(unfold.Problem(Counting(A), lam=0.1), b, "fista")
     assert solution.iterations[0] > 30 and not solution.iterations[1:].any()
     assert Counting.rows < 2 * solution.iterations[0] + 3 * len(b)
 

@@ -17,7 +17,8 @@ PACKAGE = Path(unfold.__file__).parent
 # Each may import only from those before it.
 ORDER = [
     "errors", "storage", "tensors", "settings", "forks", "kernels", "problems", "solvers", "networks", "solving",
-    "recovery", "dictionaries", "data", "learning", "imaging", "applications", "evaluation", "training", "sklearn", "cli",
+    "recovery",
+    "dictionaries", "data", "learning", "imaging", "applications", "evaluation", "training", "sklearn", "cli",
 ]  # fmt: skip
 
 

@@ -46,11 +46,11 @@ def test_a_sweep_makes_one_folder_for_each_job(cli, refused):
 
 
 def test_the_objective_needs_no_training_targets(monkeypatch):
-    from unfold.training import run
+    from unfold.training import courses
 
-    sizes, label = [], run.with_solutions
+    sizes, label = [], courses.with_solutions
     monkeypatch.setattr(
-        run, "with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a)
+        courses, "with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a)
     )
     quick_train(unfold.Data(**SMALL), steps=1, training={"criterion": "objective"})
     assert sizes == [SMALL["validation_size"]]

@@ -13,7 +13,8 @@ import yaml
 from unfold.errors import unknown
 
 IN_MEMORY = "(in memory)"
-CONFIG_FILE, MODEL_FILE = "config.yaml", "model.safetensors"
+CONFIG_FILE = "config.yaml"
+MODEL_FILE = "model.safetensors"
 #: The keys under `data.` whose values are paths, unless they are one of the words.
 DATA_FILES = ("dictionary", "signals", "codes", "images", "scans", "mask", "coils", "kernel", "filters", "matrix")
 NOT_PATHS = ("???", "dct", "learned", IN_MEMORY)

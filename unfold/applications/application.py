@@ -82,7 +82,8 @@ class Application(Source):
         b = self.signals(measurements)
         if encode is None:
             return self.naive(problem, b)
-        x, readout = encode(b), self.readout(problem)
+        x = encode(b)
+        readout = self.readout(problem)
         return x if readout is None else readout.like(x)(x)
 
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:

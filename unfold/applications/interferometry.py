@@ -44,7 +44,9 @@ class Interferometry(Application):
         places = self.rng("setup").normal(size=(self.antennas, 2)) @ [1, 1j]
         baselines = np.array([first - second for first, second in combinations(places, 2)])
         arcs = np.outer(baselines / abs(baselines).max(), np.exp(1j * np.linspace(0, 2 * np.pi / 3, 4 * self.size)))
-        mask, reach, declination = np.zeros((self.size, self.size)), self.size / 2 - 1, np.radians(60)
+        mask = np.zeros((self.size, self.size))
+        reach = self.size / 2 - 1
+        declination = np.radians(60)
         arcs = np.concatenate([arcs, -arcs])  # the sky is real, so each visibility also gives its mirror's
         mask[np.round(reach * arcs.imag * np.sin(declination)).astype(int), np.round(reach * arcs.real).astype(int)] = 1
         return mask

@@ -30,7 +30,9 @@ def phantom(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
         outside = (np.hypot(point.real / axes[0], point.imag / axes[1]) - 1) * axes.min() * min(shape) / 2
         return np.clip(0.5 - outside, 0, 1)  # an edge one pixel wide
 
-    centre, axes, angle = rng.uniform(-0.05, 0.05, 2), rng.uniform([0.78, 0.6], [0.92, 0.8]), rng.normal(0, 0.15)
+    centre = rng.uniform(-0.05, 0.05, 2)
+    axes = rng.uniform([0.78, 0.6], [0.92, 0.8])
+    angle = rng.normal(0, 0.15)
     brain = ellipse(centre, axes - rng.uniform(0.06, 0.1), angle)
     tissue = rng.uniform(0.3, 0.5) + rng.normal(0, 0.08) * rows + rng.normal(0, 0.08) * columns
     for _ in range(rng.integers(6, 14)):

@@ -20,7 +20,8 @@ class SmoothPhaseFit(Loss):
     """
 
     def __init__(self, encoding: MultiCoilFourier, weight: float) -> None:
-        self.encoding, self.weight = encoding, check_positive("data.phase_smoothness", weight, or_zero=True)
+        self.encoding = encoding
+        self.weight = check_positive("data.phase_smoothness", weight, or_zero=True)
         self.curvature = encoding.squared_norm() + weight
         frequencies = torch.meshgrid([torch.fft.fftfreq(side).double() for side in encoding.input_shape], indexing="ij")
         self.window = torch.exp(-((torch.hypot(*frequencies) / 0.05) ** 2))
@@ -46,8 +47,10 @@ class SmoothPhaseFit(Loss):
 
 def haar_filters() -> Tensor:
     """One smooth filter, Haar edge filters in two directions and at two scales, and a point."""
-    low, high = torch.tensor([0.0, 1, 1, 0]) / 2, torch.tensor([0.0, 1, -1, 0]) / 2
-    wide_low, wide_high = torch.tensor([1.0, 1, 1, 1]) / 4, torch.tensor([1.0, 1, -1, -1]) / 4
+    low = torch.tensor([0.0, 1, 1, 0]) / 2
+    high = torch.tensor([0.0, 1, -1, 0]) / 2
+    wide_low = torch.tensor([1.0, 1, 1, 1]) / 4
+    wide_high = torch.tensor([1.0, 1, -1, -1]) / 4
     point = torch.tensor([0.0, 0, 1, 0])
     pairs = [
         (wide_low, wide_low),

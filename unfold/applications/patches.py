@@ -36,7 +36,8 @@ class Patches(Tiled):
 
     def problem(self, lam: float) -> Problem:
         if not isinstance(self.dictionary, str) or self.dictionary not in ("dct", "learned"):
-            matrix, name = read_tensor(self.dictionary, "dictionary").numpy(), name_of(self.dictionary, "dictionary")
+            matrix = read_tensor(self.dictionary, "dictionary").numpy()
+            name = name_of(self.dictionary, "dictionary")
             return Lasso(as_rows(matrix, (self.size**2,), "columns", f"{name}, for data.size={self.size},").T, lam)
         return Lasso(
             cosine_dictionary(self.size, round(self.atoms**0.5)) if self.dictionary == "dct" else self._learn(), lam

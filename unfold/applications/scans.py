@@ -55,6 +55,8 @@ class Scans(Source):
         for pattern in self.pattern:
             check_choice("data.pattern", pattern, *PATTERNS, "radial")
         check_range("data.ratio", self.ratio, 0, 1, "above 0 and at most 1")
+        if isinstance(self.ratio, list):
+            object.__setattr__(self, "ratio", tuple(self.ratio))
         if self.size is not None:
             check_count("data.size", self.size, least=16)
 

@@ -48,7 +48,8 @@ class Scattering(Application):
     def born(self) -> Tensor:
         """The matrix from U to f."""
         degrees = np.array(self.angles, float) if np.ndim(self.angles) else np.linspace(5, 175, int(self.angles))
-        transfers, radii = 2 * self.wavenumber * np.sin(np.radians(degrees) / 2), self.radii()
+        transfers = 2 * self.wavenumber * np.sin(np.radians(degrees) / 2)
+        radii = self.radii()
         return torch.from_numpy(-(radii**2) * np.sinc(np.outer(transfers, radii) / np.pi) * self.radius / self.size)
 
     def whitening(self) -> Tensor:
@@ -81,5 +82,6 @@ class Scattering(Application):
         """Woods–Saxon wells and Gaussian wells, in equal numbers."""
         depth, reach, skin = rng.uniform([0.5, 0.25, 0.04], [1.5, 0.55, 0.08], (count, 3)).T[:, :, None]
         radii = self.radii() / self.radius
-        woods_saxon, bell = 1 / (1 + np.exp((radii - reach) / skin)), np.exp(-((radii / (0.8 * reach)) ** 2))
+        woods_saxon = 1 / (1 + np.exp((radii - reach) / skin))
+        bell = np.exp(-((radii / (0.8 * reach)) ** 2))
         return to_single(-depth * np.where(np.arange(count)[:, None] % 2, bell, woods_saxon))

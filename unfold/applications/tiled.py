@@ -73,7 +73,8 @@ class Tiled(Application):
 
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
         """Overlapping tiles, blended with weights that fall towards their edges."""
-        size, stride = self.size, self.stride
+        size = self.size
+        stride = self.stride
         padding = [(0, max(size - length, -(length - size) % stride)) for length in measurement.shape]
         tiles = sliding_window_view(np.pad(measurement, padding, "symmetric"), (size, size))[::stride, ::stride]
         rows, columns = tiles.shape[:2]
@@ -84,7 +85,8 @@ class Tiled(Application):
         for first in range(0, rows, band):
             batch = to_single(np.array(tiles[first : first + band])).reshape(-1, size, size)
             for index, tile in enumerate(self.estimate_tiles(problem, batch, encode).numpy() * weights):
-                top, left = stride * (first + index // columns), stride * (index % columns)
+                top = stride * (first + index // columns)
+                left = stride * (index % columns)
                 image[top : top + size, left : left + size] += tile
                 total[top : top + size, left : left + size] += weights
         return (image / total)[: measurement.shape[0], : measurement.shape[1]].astype(np.float32)

@@ -61,7 +61,8 @@ def main(arguments: list[str] | None = None) -> int:
 def _main(arguments: list[str] | None) -> int:
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command == "help":
-        command, rest = (rest or ["--help"])[0], ["--help"]
+        command = (rest or ["--help"])[0]
+        rest = ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"unfold {__version__}" if command == "--version" else OVERVIEW)
         return 0

@@ -74,7 +74,8 @@ def parse(overrides: list[str]) -> list[Any]:
 
 
 def composed(command: str, overrides: list[str]) -> dict[str, Any]:
-    groups, parsed = _GROUPS.get(command, ()), parse(overrides)
+    groups = _GROUPS.get(command, ())
+    parsed = parse(overrides)
     choices = [override for override in parsed if override.key_or_group in groups]
     for override in parsed:
         if override.is_sweep_override():

@@ -35,7 +35,8 @@ def job_config(overrides: list[str]) -> dict[str, Any]:
 
 
 def train_job(config: dict[str, Any], overrides: list[str]) -> None:
-    out, resume = config.pop("out"), config.pop("resume")
+    out = config.pop("out")
+    resume = config.pop("resume")
     folder = Path(str(resume or out or new_folder(config["model"]["name"]))).expanduser()
     if resume:
         config = _resumed(folder, config, overrides, out)
@@ -69,7 +70,8 @@ def _resumed(folder: Path, given: dict[str, Any], overrides: list[str], out: str
             if tail == "max_epochs":
                 config[head]["max_steps"] = given[head]["max_steps"]
         elif head not in ("resume", "out", "experiment", "hydra"):
-            new, old = given.get(head), config.get(head)
+            new = given.get(head)
+            old = config.get(head)
             if isinstance(new, dict) and isinstance(old, dict):
                 new, old = (values.get(tail or ("kind" if head == "data" else "name")) for values in (new, old))
             if head == "target":  # it has two names for the solution

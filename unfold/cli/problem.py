@@ -68,7 +68,9 @@ def config_lam(config: dict[str, Any]) -> float:
 def bound_network(config: dict[str, Any]) -> Network:
     """The checkpoint on its own problem, with the dictionary, λ and penalty that the configuration replaces."""
     network = load(str(config["checkpoint"]))
-    own, dictionary, lam = network.problem, config["data"]["dictionary"], config["lam"]
+    own = network.problem
+    dictionary = config["data"]["dictionary"]
+    lam = config["lam"]
     if lam is not None and not network.goal.is_solved:
         raise InputError(f"this {network.name} estimates true codes, and has no λ: leave out lam=.")
     if network.filters():

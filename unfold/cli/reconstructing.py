@@ -51,7 +51,8 @@ def _estimates_said() -> Iterator[None]:
 
 
 def image(config: dict[str, Any]) -> None:
-    task, source = config["task"], str(config["input"])
+    task = config["task"]
+    source = str(config["input"])
     output, _ = checked_outputs(config, IMAGE_SUFFIXES)
     options = {"noise": config["noise"], "checkpoint": config["checkpoint"]}
     if task == "image_cs" and is_image_file(source):

@@ -9,7 +9,8 @@ import numpy as np
 from unfold.errors import optional
 from unfold.storage import write_bytes
 
-NIFTI_SUFFIXES, FITS_SUFFIXES = (".nii", ".nii.gz"), (".fits", ".fit")
+NIFTI_SUFFIXES = (".nii", ".nii.gz")
+FITS_SUFFIXES = (".fits", ".fit")
 
 
 def write_nifti(path: Path, images: np.ndarray) -> None:

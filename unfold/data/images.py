@@ -159,7 +159,8 @@ def write_image(path: Path, image: Image) -> None:
     """As it was read, as far as the format allows: a PNG has at most 16 bits, and a JPEG 8 and no alpha."""
     suffix = path.suffix.lower()
     is_jpeg = suffix in (".jpg", ".jpeg")
-    dtype, white = image.dtype, image.white
+    dtype = image.dtype
+    white = image.white
     if suffix not in (".tif", ".tiff") or (white == 1 and dtype.kind == "u"):
         dtype = np.dtype(np.uint8 if is_jpeg or dtype.itemsize == 1 else np.uint16)
         white = np.iinfo(dtype).max

@@ -97,7 +97,8 @@ def read_rows(source: Any, shape: tuple[int, ...], layout: str, role: str) -> Te
 
 def read_dictionary(source: Any, signals: Any = None) -> Tensor:
     """The m×n dictionary. One that was saved as n×m is recognised where only that fits the signals."""
-    matrix, name = read_tensor(source, "dictionary"), name_of(source, "dictionary")
+    matrix = read_tensor(source, "dictionary")
+    name = name_of(source, "dictionary")
     if matrix.dim() != 2:
         raise InputError(f"{name} has shape {tuple(matrix.shape)}: a dictionary must be an m×n matrix.")
     if (axis := axis_of(source)) is not None:

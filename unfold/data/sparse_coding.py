@@ -143,7 +143,8 @@ class Data(Source):
         distinct = list({hashlib.blake2b(item.data).digest(): row for row, item in enumerate(items)}.values())
         order = self.rng("setup").permutation(distinct)
         tenth = min(2000, max(1, len(order) // 10))
-        test, validation = self.test_size or tenth, self.validation_size or tenth
+        test = self.test_size or tenth
+        validation = self.validation_size or tenth
         if len(order) <= test + validation:
             raise InputError(f"{len(order)} distinct signals are too few to train, validate and test on: give more.")
         parts = {"test": order[:test], "validation": order[test : test + validation]}

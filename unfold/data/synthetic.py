@@ -85,9 +85,11 @@ def add_noise(rng: np.random.Generator, clean: Tensor, snr_db: Any, support: Ten
     """White noise with σ = std(clean)·10^(−SNR/20) for each signal. With `support`, on the sampled entries alone."""
     if snr_db is None:
         return clean
-    noise, kept = gaussian(rng, tuple(clean.shape), clean.is_complex()), clean.flatten(1)
+    noise = gaussian(rng, tuple(clean.shape), clean.is_complex())
+    kept = clean.flatten(1)
     if support is not None:
-        noise, kept = noise * support, kept[:, support.expand(clean.shape[1:]).flatten()]
+        noise = noise * support
+        kept = kept[:, support.expand(clean.shape[1:]).flatten()]
     level = rms(kept - kept.mean(1, keepdim=True)).flatten() * 10 ** (-per_draw(rng, snr_db, len(clean)) / 20)
     return clean + per_signal(level, clean) * noise
 

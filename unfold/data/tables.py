@@ -73,7 +73,8 @@ def _names(sheet: Sheet) -> list[str]:
 
 def _has_index(sheet: Sheet) -> bool:
     """pandas leaves the index's header empty, and R leaves it out. With any header, 0, 1, 2, … beside reals is one."""
-    header, rows = sheet.header, sheet.rows
+    header = sheet.header
+    rows = sheet.rows
     firsts = [row.cells[0] for row in rows]
     if sheet.width < 2:
         return False

@@ -25,7 +25,8 @@ from unfold.tensors import to_single
 
 #: Relative gaps. The error of a Lasso's code falls in step with its gap, so 1e-7 is far below any network's.
 TRAINING_TOL, TEST_TOL = 1e-7, 1e-9
-MAX_ITER, CHUNK = 100_000, 1024
+MAX_ITER = 100_000
+CHUNK = 1024
 #: Part of each entry's name, so that the targets of a solver that could stop early are not used again.
 SOLVER_VERSION = 2
 #: Beyond this size, or UNFOLD_CACHE_GB, the entries that were used longest ago are deleted.
@@ -53,7 +54,8 @@ def with_solutions(problem: Problem, samples: Samples, tol: float, progress: boo
 
 def solutions(problem: Problem, b: Tensor, tol: float, progress: bool = False) -> tuple[Tensor, Tensor]:
     """The codes in single precision, and their statuses."""
-    codes, statuses = [], []
+    codes = []
+    statuses = []
     with tqdm(total=len(b), desc="Solving targets", unit=" signals", disable=not progress, leave=False) as bar:
         for chunk in b.split(CHUNK):
             solution = finish(problem, chunk, None, tol if problem.has_gap else TRAINING_TOL * 10, MAX_ITER)
@@ -78,7 +80,9 @@ def _locked(path: Path) -> Iterator[None]:
 def _read(path: Path) -> tuple[Tensor, Tensor] | None:
     try:
         with safe_open(path, "pt") as file:
-            x, status, checksum = file.get_tensor("x").clone(), file.get_tensor("status").clone(), file.metadata()
+            x = file.get_tensor("x").clone()
+            status = file.get_tensor("status").clone()
+            checksum = file.metadata()
     except (OSError, SafetensorError):
         return None
     return (x, status) if checksum == {"checksum": fingerprint(x, status)} else None

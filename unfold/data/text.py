@@ -57,7 +57,8 @@ def read_sheet(path: Path, content: bytes) -> Sheet:
     word_columns = _word_columns([row for row in rows if len(row.cells) == width])
     header, rows = _split_header(path, rows, width, word_columns)
     if header is None and len(rows) > 1 and _is_pandas_header(path, rows):
-        header, rows = rows[0].cells, rows[1:]
+        header = rows[0].cells
+        rows = rows[1:]
     is_numbered = header is not None and (header == ["", "0"] or any(map(counts_from_zero, (header, header[1:]))))
     width = len(rows[0].cells)
     for row in rows:

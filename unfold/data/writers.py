@@ -27,11 +27,15 @@ def _sparse_npz(file: BinaryIO, chunks: Chunks, shape: tuple[int, ...]) -> None:
     import tempfile
     import zipfile
 
-    folder, counts, dtype = Path(file.name).parent, [np.zeros(1, np.int64)], np.dtype(float)
+    folder = Path(file.name).parent
+    counts = [np.zeros(1, np.int64)]
+    dtype = np.dtype(float)
     with tempfile.TemporaryFile(dir=folder) as values, tempfile.TemporaryFile(dir=folder) as columns:
         for chunk in chunks:
-            flat, dtype = chunk.reshape(len(chunk), -1), chunk.dtype
-            kept, width = flat != 0, flat.shape[1]
+            flat = chunk.reshape(len(chunk), -1)
+            dtype = chunk.dtype
+            kept = flat != 0
+            width = flat.shape[1]
             places = np.flatnonzero(kept)
             values.write(flat.ravel()[places].data)
             columns.write((places % width).astype(np.int32).data)

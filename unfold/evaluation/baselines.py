@@ -31,8 +31,11 @@ class LambdaSearch:
     """Finds a solver's best λ for a count of iterations. Runs are kept, and go on when a longer one is asked for."""
 
     def __init__(self, validation: Meter, solver: str) -> None:
-        self.validation, self.solver, self.place = validation, solver, 8
-        problem, b = validation.problem.like(validation.samples.b), validation.samples.b
+        self.validation = validation
+        self.solver = solver
+        self.place = 8
+        problem = validation.problem.like(validation.samples.b)
+        b = validation.samples.b
         steepest = problem.gradient(problem.operator(problem.zeros(b)), b).abs().flatten(1).amax(1)
         self.top = steepest.mean().item() or 1.0
         self.runs: dict[float, tuple[Iterator[State], list[float]]] = {}
@@ -68,7 +71,8 @@ def fixed_curves(
     test: Meter, solver: str, budget: int, enough: Callable[[list[float]], bool]
 ) -> dict[str, list[float]]:
     """At the problem's own λ, until `enough` says so of the errors so far."""
-    rows, errors = [], []
+    rows = []
+    errors = []
     for state in islice(states(test.problem, solver, test.samples.b), budget):
         rows.append(test.measure(state.x, state.z))
         errors.append(rows[-1]["nmse_db"])
@@ -92,7 +96,8 @@ def tuned_curves(
         for k in range(len(rows) + 1, depth + 1):
             lam = min(candidates, key=lambda value: search.error(value, k))
             running, done = runs.get(lam) or (states(test.problem.with_lam(lam), solver, test.samples.b), 0)
-            state, runs[lam] = next(islice(running, k - done - 1, None)), (running, k)
+            state = next(islice(running, k - done - 1, None))
+            runs[lam] = (running, k)
             rows.append({**test.measure(state.x), "lam": lam})
         if enough([row["nmse_db"] for row in rows]):
             break

@@ -46,7 +46,8 @@ def compare(
     for name, result in stress(networks, source, test).items():
         results[name]["stress"] = result
     levels = {name: curves[name]["nmse_db"][-1] for name in networks}
-    best, timings = min(levels.values()), {}
+    best = min(levels.values())
+    timings = {}
 
     def enough(errors: list[float]) -> bool:
         return len(errors) >= max(4 * depth, 64) and min(errors) <= best
@@ -114,7 +115,8 @@ def _describe(network: Network, test: Meter, timed: torch.Tensor) -> dict[str, A
 
 
 def _facts(test: Meter) -> dict[str, Any]:
-    operator, facts = test.problem.operator, {}
+    operator = test.problem.operator
+    facts = {}
     if isinstance(operator, Dense):
         facts["dictionary"] = dictionary_facts(operator.matrix)
         truth = test.samples.truth if test.readout is None and test.problem.is_dense_lasso else None

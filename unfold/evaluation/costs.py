@@ -40,7 +40,8 @@ def solver_times(problem: Problem, solver: str, curves: Curves, b: Tensor, count
 def cost_to_match(iterations: int | None, times: dict[int, float], network: dict[str, Any]) -> dict[str, Any]:
     if iterations is None:
         return dict.fromkeys(("iterations", "products", "seconds_per_signal", "break_even_signals"))
-    saved, training = times[iterations] - network["seconds_per_signal"], network["training_seconds"]
+    saved = times[iterations] - network["seconds_per_signal"]
+    training = network["training_seconds"]
     return {
         "iterations": iterations,
         "products": 2 * iterations,

@@ -112,7 +112,8 @@ def dictionary_facts(matrix: Tensor) -> dict[str, float]:
     """Mutual coherence, rank, and the condition number over the nonzero singular values."""
     values = torch.linalg.svdvals(matrix)
     values = values[values > 1e-6 * values[0]]
-    unit, coherence = matrix / torch.linalg.vector_norm(matrix, dim=0).clamp(min=1e-300), 0.0
+    unit = matrix / torch.linalg.vector_norm(matrix, dim=0).clamp(min=1e-300)
+    coherence = 0.0
     for first in range(0, unit.shape[1], 1024):
         overlaps = (unit[:, first : first + 1024].mH @ unit).abs()
         overlaps.diagonal(first).zero_()
@@ -122,7 +123,8 @@ def dictionary_facts(matrix: Tensor) -> dict[str, float]:
 
 def oracle_nmse_db(matrix: Tensor, samples: Samples) -> float:
     """The error of least squares on each signal's true support."""
-    truth, estimate = TRUTH.reference(samples), torch.zeros_like(TRUTH.reference(samples))
+    truth = TRUTH.reference(samples)
+    estimate = torch.zeros_like(TRUTH.reference(samples))
     for row, (b, code) in enumerate(zip(samples.b.double(), truth, strict=True)):
         support = code.nonzero()[:, 0]
         if len(support):

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from unfold.applications.application import Application
@@ -16,7 +17,10 @@ from unfold.evaluation.baselines import codes_after
 from unfold.evaluation.metrics import LIMIT_DB, Meter, decibels
 from unfold.networks.network import Network
 from unfold.problems import Problem
-from unfold.solvers.route import finish
+from unfold.solvers.methods import METHODS
+from unfold.solvers.precision import run
+from unfold.solvers.route import finish, has_exact_route
+from unfold.solvers.stopping import Stop
 from unfold.tensors import to_single
 
 #: "Converged" FISTA in a picture runs to this tolerance, far below what the eye or the PSNR can tell.
@@ -44,8 +48,10 @@ class Picture:
         if not self.photograph:
             return {"nmse_db": float(decibels(np.sum(abs(estimate - reference) ** 2) / np.sum(abs(reference) ** 2)))}
         if np.iscomplexobj(reference):
-            reference, estimate = abs(reference), abs(estimate)
-        peak, estimate = float(reference.max()) or 1.0, np.nan_to_num(estimate)
+            reference = abs(reference)
+            estimate = abs(estimate)
+        peak = float(reference.max()) or 1.0
+        estimate = np.nan_to_num(estimate)
         similarity = optional("skimage.metrics", "imaging").structural_similarity(reference, estimate, data_range=peak)
         error = np.mean((estimate - reference) ** 2)
         return {"psnr_db": float(decibels(peak**2 / error)) if error else LIMIT_DB, "ssim": float(similarity)}
@@ -54,7 +60,8 @@ class Picture:
 def pictures(
     networks: dict[str, Network], source: Source, test: Meter, validation: Meter, fista: dict[str, list[float]]
 ) -> list[Picture]:
-    problem, depth = test.problem, next(iter(networks.values())).layers
+    problem = test.problem
+    depth = next(iter(networks.values())).layers
     lams = fista.get("lam", [problem.lam] * depth)[depth - 1 :]
     shallow = problem.with_lam(lams[0])
     encoders: dict[str, Callable[[Tensor], Tensor]] = {
@@ -78,7 +85,12 @@ def pictures(
 
 
 def _converged(problem: Problem, b: Tensor) -> Tensor:
-    return to_single(finish(problem, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+    """A picture needs no proof, which on an image's problem would take many times the iterations."""
+    if has_exact_route(problem, b):
+        return to_single(finish(problem, b, None, PICTURE_TOL, PICTURE_ITERATIONS).x)
+    stop = replace(Stop.usual(problem, PICTURE_TOL), confirming_gap=None)
+    budgets = torch.full((len(b),), PICTURE_ITERATIONS)
+    return run(problem, METHODS["fista_restart"], b, problem.zeros(b), budgets, stop).x
 
 
 def _best_when_converged(validation: Meter, lams: list[float]) -> Problem:

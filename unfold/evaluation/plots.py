@@ -56,7 +56,8 @@ def error_by_layer(content: Content) -> Figure:
         ax.plot([network["layers"], matches[-1]], [level] * 2, color="black", linewidth=0.6)
     for index, (solver, cost) in enumerate(network["to_match"].items()):
         if cost["iterations"]:
-            place, colour = (cost["iterations"], level), _SOLVER_STYLES[solver][0]
+            place = (cost["iterations"], level)
+            colour = _SOLVER_STYLES[solver][0]
             ax.plot(*place, "o", color=colour, markersize=5)
             ax.annotate(str(place[0]), place, (4, 4 if index < 2 else -12), textcoords="offset points", color=colour)
     if not as_target(content["target"]).is_solved and content.get("oracle_nmse_db", -300) > level - 30:
@@ -148,7 +149,8 @@ def by_problem(content: Content) -> Figure:
 
 def examples(pictures: list[Picture]) -> Figure:
     """A row for each example, and a column for each method."""
-    columns, flat = len(pictures[0].panels), next(iter(pictures[0].panels.values())).ndim == 1
+    columns = len(pictures[0].panels)
+    flat = next(iter(pictures[0].panels.values())).ndim == 1
     figure, axes = panels(len(pictures) * columns, columns, 3.2 if columns < 4 else 2.3, 2.2 if flat else 2.9)
     for row, picture in enumerate(pictures):
         scores = picture.scores()["scores"] if picture.measured else {}

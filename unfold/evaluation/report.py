@@ -28,7 +28,8 @@ class Report(Mapping[str, Any]):
     """The content of report.json. Print it for the tables."""
 
     def __init__(self, content: dict[str, Any], pictures: list[Picture]) -> None:
-        self._content, self._pictures = content, pictures
+        self._content = content
+        self._pictures = pictures
         self._figures: dict[str, Figure] = {}
 
     def __getitem__(self, key: str) -> Any:

@@ -13,7 +13,9 @@ from unfold.evaluation.metrics import Meter
 from unfold.networks.network import Network
 from unfold.problems import LeastSquares
 
-DENSITY_FACTORS, SNRS_DB, SCALES = (0.25, 0.5, 1, 1.25, 1.5, 2), (10, 20, 30, 40, 60), (0.1, 0.3, 1, 3, 10)
+DENSITY_FACTORS = (0.25, 0.5, 1, 1.25, 1.5, 2)
+SNRS_DB = (10, 20, 30, 40, 60)
+SCALES = (0.1, 0.3, 1, 3, 10)
 SIGNALS = 128
 #: Large codes get fewer fresh signals, so that these fit the memory.
 STRESS_ENTRIES = 2**25

@@ -26,7 +26,10 @@ SYSTEMATIC, NOISE_FLOOR = 0.05, 0.005 / 0.6
 SUPPORT, COMPACT = 45 / 144, 30 / 144
 #: The weights of ½‖∇x‖² and of the ℓ1 norm, and the total's standard deviation, for a flux of 1 on 48×48 pixels.
 SMOOTHNESS, COMPACTNESS, FLUX_SIGMA = 3.6e4, 180, 0.033
-TURNS, PHASE_TURNS, RECENTRE_EVERY, ITERATIONS = 120, 30, 10, 30
+TURNS = 120
+PHASE_TURNS = 30
+RECENTRE_EVERY = 10
+ITERATIONS = 30
 #: The standard deviation of a gain's amplitude around 1, at an ordinary and at a loose station.
 GAIN_SIGMA, LOOSE_GAIN_SIGMA = 0.05, 0.5
 

@@ -54,7 +54,8 @@ def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float)
         """Has the eigenvalues of the strong directions between −1 and 1, where Chebyshev's polynomials stay small."""
         return ((1 + WEAK) * v - operator(operator.adjoint(v)) * (2 / 1.05 / squared_norm)) / (1 - WEAK)
 
-    before, now = start, shifted(start)
+    before = start
+    now = shifted(start)
     for _ in range(DEGREE - 1):
         before, now = now, 2 * shifted(now) - before
     of_signal, of_probe = energy(now / math.cosh(DEGREE * math.acosh((1 + WEAK) / (1 - WEAK)))).tolist()

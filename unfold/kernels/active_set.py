@@ -187,11 +187,11 @@ def _solve(
     members: Members, problem: Quadratic, scan: Scan, rough_problem: Quadratic, rough_scan: Scan,
     candidates: Candidates, energy: float, has_free_atoms: bool,
 ) -> tuple[int, int, float]:  # fmt: skip
-    """Run rounds until no atom violates optimality. Returns the ending, the rounds and the gap."""
+    """Run until no atom violates optimality. Returns the ending, the rounds that added atoms, and the gap."""
     capacity = len(members.atoms)
     rough = members.size[0] <= 1  # a warm start is likely to need no more than its proof
-    idle_rounds = refinements = 0
-    for rounds in range(1, 200 + 40 * capacity):
+    rounds = idle_rounds = refinements = 0
+    for _ in range(200 + 40 * capacity):
         magnitude = _magnitude(members, energy)
         if rough:
             count = _scan(members, rough_problem, rough_scan, candidates)
@@ -205,6 +205,7 @@ def _solve(
             if members.size[0] == capacity:
                 break
             if joined:
+                rounds += 1
                 continue
         if rough:
             rough = False

@@ -72,7 +72,10 @@ def _shrink(block: Block, slot: int, signal: Any, penalty: Penalty) -> None:
     dual_momentum = real(signal.dual_momentum)
     level = real(signal.threshold / signal.rho)
     wall = real(np.inf if penalty.nonnegative else 0)
-    x, dual, x_ahead, dual_ahead = block.x[slot], block.dual[slot], block.x_ahead[slot], block.dual_ahead[slot]
+    x = block.x[slot]
+    dual = block.dual[slot]
+    x_ahead = block.x_ahead[slot]
+    dual_ahead = block.dual_ahead[slot]
     correction = block.by_atom[slot]
     nonzeros = size = move = dual_move = surprise = real(0)
     for i in range(len(penalty.weights)):

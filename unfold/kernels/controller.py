@@ -9,7 +9,8 @@ from unfold.kernels.compiling import in_place
 from unfold.kernels.vectors import add_scaled, lane_sum, larger, loader, store
 
 HIDDEN = 32
-RESOLUTION, FLOOR = 1e-12, 1e-24
+RESOLUTION = 1e-12
+FLOOR = 1e-24
 load_hidden = loader(lambda dtype: HIDDEN * dtype.bitwidth // 8)
 
 

@@ -45,7 +45,8 @@ def curvature(
         now = load(x, i)
         change = now - load(before, i)
         bend = bend + change * (load(g_before, i) - (load(correlations, i) - load(fitted, i)))
-        move, size = move + change * change, size + now * now
+        move = move + change * change
+        size = size + now * now
     return lane_sum(bend), lane_sum(move + resolution * size)
 
 
@@ -59,7 +60,8 @@ def direction(
     """
     energy = zero_vector(correlations, NARROW_BYTES)
     for i in range(0, len(correlations), lanes_of(correlations, NARROW_BYTES)):
-        g, last = load(correlations, i) - load(fitted, i), load(memory, i)
+        g = load(correlations, i) - load(fitted, i)
+        last = load(memory, i)
         z = g + factor * (last if onsager else g - last)
         store(z, fitted, i)
         store(z if onsager else g, memory, i)
@@ -83,7 +85,8 @@ def shrunk_step(
         ramp = slope * maximum(size - threshold * load_weights(weights, i), 0)
         store(maximum(minimum(v, ramp), 0 - ramp), out, i)
         if slope > 1:
-            alive, whole = alive + (ramp > 0), whole + (ramp > size)
+            alive = alive + (ramp > 0)
+            whole = whole + (ramp > size)
     return lane_sum(whole + slope * (alive - whole))
 
 
@@ -99,7 +102,8 @@ def _count_above(v: ndarray, cut: float) -> int:
 def select_support(v: ndarray, threshold: float, kept: int, weights: ndarray, least_weight: float) -> None:
     """Soft-threshold in place, but for the `kept` largest entries. Bisection finds them without a sort."""
     real = v.dtype.type
-    low, high = threshold * least_weight, real(np.inf)
+    low = threshold * least_weight
+    high = real(np.inf)
     above = _count_above(v, low)
     while above > kept:
         middle = real(2 * low + 1e-30) if high == np.inf else real((low + high) / 2)
@@ -107,9 +111,11 @@ def select_support(v: ndarray, threshold: float, kept: int, weights: ndarray, le
             break
         count = _count_above(v, middle)
         if count >= kept:
-            low, above = middle, count
+            low = middle
+            above = count
         else:
             high = middle
     for i in range(len(weights)):
-        value, cut = v[i], threshold * weights[i]
+        value = v[i]
+        cut = threshold * weights[i]
         v[i] = value if abs(value) > low and abs(value) > cut else soft(value, cut, real(0))

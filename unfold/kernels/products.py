@@ -71,7 +71,8 @@ def workspace(rows: int, length: int, like: ndarray) -> ndarray:
 def pack(matrix: ndarray, dtype: np.dtype | None = None) -> ndarray:
     """The matrix as (panels, rows, lanes): strips of columns, each contiguous."""
     dtype = dtype or matrix.dtype
-    (rows, columns), lanes = matrix.shape, WIDE_BYTES // dtype.itemsize
+    (rows, columns) = matrix.shape
+    lanes = WIDE_BYTES // dtype.itemsize
     count = -(-columns // lanes)
     # NumPy asks for huge pages from 4 MB on. On one, a matrix fills the L2 cache evenly and costs no TLB misses.
     size = count * rows * WIDE_BYTES
@@ -102,7 +103,8 @@ def product(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray, ind
 
     Both paths add the same terms in the same order, so a signal's result does not depend on its neighbours.
     """
-    depth, count = panels.shape[1], end - begin
+    depth = panels.shape[1]
+    count = end - begin
     if count >= 4 and _count_nonzeros(x, begin, end) > DENSE_ABOVE * count * depth:
         _dense_tiles(x, begin, end - count % 4, panels, out)
         begin = end - count % 4
@@ -124,7 +126,9 @@ def _count_nonzeros(x: ndarray, begin: int, end: int) -> int:
 
 @in_place
 def _dense_tiles(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray) -> None:
-    depth, lanes, width = panels.shape[1], lanes_of(x, WIDE_BYTES), out.shape[1]
+    depth = panels.shape[1]
+    lanes = lanes_of(x, WIDE_BYTES)
+    width = out.shape[1]
     for panel in range(len(panels)):
         for lane in range(0, lanes, lanes_of(x, NARROW_BYTES)):
             for signal in range(begin, end, 4):
@@ -146,13 +150,15 @@ def _dense_tiles(x: ndarray, begin: int, end: int, panels: ndarray, out: ndarray
 @in_place
 def _list_nonzeros(x: ndarray, signal: int, depth: int, indices: ndarray, place: int) -> None:
     """Writes whole runs and then steps back over the excess, since a branch for each nonzero is mispredicted."""
-    listed, found = indices[place], 0
+    listed = indices[place]
+    found = 0
     for start in range(0, depth, 64):
         at = signal * x.shape[1] + start
         bits = nonzero_bits(x, at) | (nonzero_bits(x, at + 32) << 32 if start + 32 < depth else 0)
         if depth - start < 64:  # an overflow leaves NaN in the padding, for which the matrix has no rows
             bits &= ~(-1 << (depth - start))
-        entry, found = found + 1, found + count_bits(bits)
+        entry = found + 1
+        found = found + count_bits(bits)
         while True:
             for offset in range(RUN):
                 listed[np.uint64(entry + offset)] = start + lowest_bit(bits)
@@ -176,7 +182,8 @@ def _sparse_rows(x: ndarray, listed: ndarray, panel: ndarray, out: ndarray, at: 
 def multiply(rows: ndarray, out: ndarray, panels: ndarray) -> None:
     """out = rows @ matrix, for ordinary arrays."""
     slots = min(block_size(out.shape[1]), len(rows))
-    x, result = workspace(slots, rows.shape[1], out), workspace(slots, out.shape[1], out)
+    x = workspace(slots, rows.shape[1], out)
+    result = workspace(slots, out.shape[1], out)
     indices = index_space(slots, rows.shape[1])
     for first in range(0, len(rows), slots):
         count = min(slots, len(rows) - first)

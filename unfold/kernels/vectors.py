@@ -26,7 +26,9 @@ NARROW_BYTES = 256 if HAS_AVX512 else 64
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, size: int) -> None:
-        self.dtype, self.size, self.lanes = dtype, size, size * 8 // dtype.bitwidth
+        self.dtype = dtype
+        self.size = size
+        self.lanes = size * 8 // dtype.bitwidth
         super().__init__(f"Vector({dtype}, {size})")
 
 
@@ -224,7 +226,8 @@ def larger(typing: Any, first: Any, second: Any) -> Any:
     """The maximum, in the one form whose reduction LLVM vectorises."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind, name = arguments[0].type, f"llvm.maxnum.f{first.bitwidth}"
+        kind = arguments[0].type
+        name = f"llvm.maxnum.f{first.bitwidth}"
         function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind] * 2), name)
         return builder.call(function, arguments, fastmath=("nnan", "nsz"))
 

@@ -62,7 +62,8 @@ def rebound(network: Kind, problem: Problem) -> Kind:
 
 
 def _check_portable(network: "Network", twin: "Network") -> None:
-    old, new = network.problem, twin.problem
+    old = network.problem
+    new = twin.problem
     shapes, wanted = ({name: weights.shape for name, weights in each.state_dict().items()} for each in (network, twin))
     if shapes != wanted:
         raise InputError(

@@ -24,7 +24,8 @@ class LAMP(Network, name="lamp"):
     def build(self, init: str = "analytic") -> None:
         weights = starts.start(self, init).weights
         self.weights = starts.matrices(weights, 1)
-        self.log_gain, self.log_threshold = self.per_layer(0), self.per_layer(0.3)
+        self.log_gain = self.per_layer(0)
+        self.log_threshold = self.per_layer(0.3)
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         self.log_threshold.add_((rms(b @ self.weights[0]).mean() / rms(b).mean()).log())

@@ -29,8 +29,10 @@ class LFISTA(ProximalNetwork, name="lfista"):
         if init != "classical":
             raise InputError(f"model.init={init} is a start for learned matrices: add model.matrices=true.")
         self.build_steps()
-        self.momentum, self.log_threshold = self.per_layer(momenta), self.per_layer(0)
-        self.log_floor, self.floor_weight = self.per_layer(0), self.per_layer(0)
+        self.momentum = self.per_layer(momenta)
+        self.log_threshold = self.per_layer(0)
+        self.log_floor = self.per_layer(0)
+        self.floor_weight = self.per_layer(0)
 
     def _build_matrices(self, momenta: Tensor, init: str) -> None:
         if not self.problem.is_dense_lasso:
@@ -40,7 +42,8 @@ class LFISTA(ProximalNetwork, name="lfista"):
         self.on_code, self.on_previous = (starts.matrices(matrix.T @ weights, self.layers) for _ in range(2))
         self.on_signal = starts.matrices(weights, self.layers)
         # The analytic step is already as long as is stable, so it starts without momentum.
-        self.momentum, self.log_step = self.per_layer(momenta if weights is matrix else 0), self.per_layer(0)
+        self.momentum = self.per_layer(momenta if weights is matrix else 0)
+        self.log_step = self.per_layer(0)
         self.log_threshold = self.per_layer(thresholds.log())
         self.general = False  # type: ignore[misc]
         self.follows_lam = False

@@ -41,8 +41,11 @@ class AdaptiveLFISTA(Network, name="lfista_adaptive"):
         self.stages = [int(2 * k >= self.layers) for k in range(self.layers)]
         self.noiseless = False
         self.log_ridge = torch.nn.Parameter(torch.full((2,), -4.0))
-        self.onsager, self.momentum, self.log_step = self.per_layer(1), self.per_layer(0), self.per_layer(math.log(0.9))
-        self.log_threshold, self.log_ramp = self.per_layer(math.log(1.8)), self.per_layer(math.log(1.6))
+        self.onsager = self.per_layer(1)
+        self.momentum = self.per_layer(0)
+        self.log_step = self.per_layer(math.log(0.9))
+        self.log_threshold = self.per_layer(math.log(1.8))
+        self.log_ramp = self.per_layer(math.log(1.6))
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         operator = dictionary(self.unit_problem).like(b)

@@ -24,7 +24,8 @@ class LISTACP(Network, name="lista_cp"):
     def build_scalars(self, init: str) -> Tensor:
         """Make the steps and thresholds, and return the W that they are for."""
         weights, step, thresholds = starts.start(self, init)
-        self.log_step, self.log_threshold = self.per_layer(0), self.per_layer(thresholds.log())
+        self.log_step = self.per_layer(0)
+        self.log_threshold = self.per_layer(thresholds.log())
         self.unit_step = step
         return weights
 

@@ -49,7 +49,8 @@ class ConvolutionalDictionary(Operator):
     """
 
     def __init__(self, filters: Any, shape: tuple[int, ...]) -> None:
-        self.filters, self.output_shape = constant(filters, "the filters"), tuple(shape)
+        self.filters = constant(filters, "the filters")
+        self.output_shape = tuple(shape)
         size = self.filters.shape[1:]
         if has_count_last(self.filters.shape):
             warnings.warn(
@@ -61,7 +62,8 @@ class ConvolutionalDictionary(Operator):
             raise InputError(f"a filter of shape {tuple(size)} does not fit signals of shape {tuple(shape)}: crop it.")
         if not self.filters.any():
             raise InputError("the filter is all zeros: give one that is not.")
-        self.input_shape, self.axes = (len(self.filters), *shape), _last_axes(len(shape))
+        self.input_shape = (len(self.filters), *shape)
+        self.axes = _last_axes(len(shape))
         self.is_complex = self.filters.is_complex()
         padded = self.filters.new_zeros(self.input_shape)
         padded[(slice(None), *map(slice, size))] = self.filters

@@ -140,27 +140,31 @@ class Logistic(InterceptLoss):
             raise InputError("a signal has only one class, so its intercept is infinite: set intercept=False.")
 
     def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
-        z, share = z.flatten(1), b.flatten(1).mean(1)
+        z = z.flatten(1)
+        share = b.flatten(1).mean(1)
 
         def newton(intercept: Tensor) -> Tensor:
             chance = torch.sigmoid(z + intercept[:, None])
             return (chance.mean(1) - share) / (chance * (1 - chance)).mean(1).clamp(min=1e-12)
 
         with torch.no_grad():  # Newton's method, kept inside a bracket
-            low, high = share.logit() - z.amax(1), share.logit() - z.amin(1)
+            low = share.logit() - z.amax(1)
+            high = share.logit() - z.amin(1)
             intercept = share.logit() - z.mean(1)
             for _ in range(60):
                 change = newton(intercept)
                 done = change.abs() <= torch.finfo(z.dtype).eps ** 0.5
                 if done.all():
                     break
-                low, high = torch.where(change < 0, intercept, low), torch.where(change > 0, intercept, high)
+                low = torch.where(change < 0, intercept, low)
+                high = torch.where(change > 0, intercept, high)
                 guess = intercept - change
                 intercept = torch.where(done | ((low < guess) & (guess < high)), guess, (low + high) / 2)
         return intercept - newton(intercept).clamp(-1, 1)  # the last step carries the derivative
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
-        z, log_sigmoid = self.shifted(z, b), torch.nn.functional.logsigmoid
+        z = self.shifted(z, b)
+        log_sigmoid = torch.nn.functional.logsigmoid
         return -total(b * log_sigmoid(z) + (1 - b) * log_sigmoid(-z))
 
     def gradient(self, z: Tensor, b: Tensor) -> Tensor:

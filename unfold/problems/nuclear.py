@@ -22,17 +22,20 @@ class _SingularValueThreshold(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor]:
         left, values, right, shrunk = ctx.saved_tensors
-        gradient, kept = gradients[0], shrunk > 0
+        gradient = gradients[0]
+        kept = shrunk > 0
 
         def ratio(top: Tensor, bottom: Tensor) -> Tensor:
             return torch.where(bottom != 0, top / bottom, 0)
 
-        rows, columns = (slice(None), slice(None), None), (slice(None), None)
+        rows = (slice(None), slice(None), None)
+        columns = (slice(None), None)
         symmetric = ratio(shrunk[rows] - shrunk[columns], values[rows] - values[columns])
         symmetric = symmetric.masked_fill(kept[rows] & kept[columns], 1)
         skew = ratio(shrunk[rows] + shrunk[columns], values[rows] + values[columns])
         factor = ratio(shrunk, values)
-        on_left, on_right = left.mH @ gradient, gradient @ right.mH
+        on_left = left.mH @ gradient
+        on_right = gradient @ right.mH
         core = on_left @ right.mH
         inside = left @ (symmetric * (core + core.mH) / 2 + skew * (core - core.mH) / 2) @ right
         outside = ((on_right - left @ core) * factor[columns]) @ right + (left * factor[columns]) @ (

@@ -122,7 +122,8 @@ class Dense(Operator):
         if not self.matrix.any():
             raise InputError("the dictionary is all zeros: give one with a nonzero column.")
         m, n = self.matrix.shape
-        self.input_shape, self.output_shape = tuple(shape or (n,)), (m,)
+        self.input_shape = tuple(shape or (n,))
+        self.output_shape = (m,)
         if math.prod(self.input_shape) != n:
             raise InputError(f"codes of shape {shape} do not fit {n} columns: give a shape with {n} entries.")
         self.is_complex = self.matrix.is_complex()
@@ -231,7 +232,8 @@ class Crop(Operator):
     """
 
     def __init__(self, shape: tuple[int, ...], margin: int) -> None:
-        self.input_shape, self.margin = tuple(shape), margin
+        self.input_shape = tuple(shape)
+        self.margin = margin
         self.output_shape = tuple(side - 2 * margin for side in shape)
         if margin < 0 or min(self.output_shape) < 1:
             raise InputError(f"a margin of {margin} does not fit the shape {tuple(shape)}: give a smaller one.")
@@ -254,8 +256,10 @@ class Composition(Operator):
             raise InputError(
                 f"{outer} takes shape {outer.input_shape}, but {inner} gives {inner.output_shape}: make them agree."
             )
-        self.outer, self.inner = outer, inner
-        self.input_shape, self.output_shape = inner.input_shape, outer.output_shape
+        self.outer = outer
+        self.inner = inner
+        self.input_shape = inner.input_shape
+        self.output_shape = outer.output_shape
         self.is_complex = outer.is_complex or inner.is_complex
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -265,7 +269,8 @@ class Composition(Operator):
         return self.inner.adjoint(self.outer.adjoint(y))
 
     def squared_norm(self) -> float | None:
-        outer, inner = self.outer.squared_norm(), self.inner.squared_norm()
+        outer = self.outer.squared_norm()
+        inner = self.inner.squared_norm()
         return None if outer is None or inner is None else outer * inner
 
     def check(self, b: Tensor) -> None:

@@ -53,7 +53,8 @@ class Part:
 
     def like(self, tensor: Tensor) -> Self:
         """This part in the precision, and on the device, of `tensor`."""
-        key, original = (tensor.dtype.to_real(), tensor.device), self.original
+        key = (tensor.dtype.to_real(), tensor.device)
+        original = self.original
         if key not in original._copies:
             twin = copy.copy(original)
             twin.original = original

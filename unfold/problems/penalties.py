@@ -136,8 +136,10 @@ class L1(Norm):
     separable = True
 
     def __init__(self, weights: Any = 1.0, nonnegative: bool = False) -> None:
-        self.weights, self.nonnegative = _weights(weights), nonnegative
-        self.has_dual, self.takes_complex = bool((self.weights > 0).all()), not nonnegative
+        self.weights = _weights(weights)
+        self.nonnegative = nonnegative
+        self.has_dual = bool((self.weights > 0).all())
+        self.takes_complex = not nonnegative
 
     def check(self, shape: tuple[int, ...]) -> None:
         check_broadcast("the weights", self.weights, shape)
@@ -283,7 +285,8 @@ class GroupLasso(Norm):
     def __init__(self, groups: Any, weights: Any = 1.0) -> None:
         self.weights = _weights(weights)
         self.has_dual = bool((self.weights > 0).all())
-        self.size, self.labels = 0, None
+        self.size = 0
+        self.labels = None
         if is_number(groups):
             self.size = check_count("the group size", groups)
             return
@@ -294,7 +297,8 @@ class GroupLasso(Norm):
             raise InputError("the groups overlap, so the prox has no closed form: put each index in one group.")
         if indices != list(range(len(indices))):
             raise InputError("the groups leave out some indices: put each in a group, with weight 0 to leave it free.")
-        self.labels, self.count = torch.tensor([label for _, label in members]), len(groups)
+        self.labels = torch.tensor([label for _, label in members])
+        self.count = len(groups)
 
     def check(self, shape: tuple[int, ...]) -> None:
         n = math.prod(shape)

@@ -39,7 +39,9 @@ class Problem(Part):
 
     @fork_safe
     def __init__(self, operator: Any, loss: Loss | None = None, penalty: Penalty | None = None, lam: float = 1.0):
-        self.operator, self.loss, self.penalty = as_operator(operator), loss or LeastSquares(), penalty or L1()
+        self.operator = as_operator(operator)
+        self.loss = loss or LeastSquares()
+        self.penalty = penalty or L1()
         if not isinstance(self.loss, Loss) or not isinstance(self.penalty, Penalty):
             raise InputError("give the operator, then a Loss, then a Penalty, such as Problem(A, Logistic(), L1()).")
         self.lam = check_positive("lam", lam, or_zero=not self.penalty.uses_lam)
@@ -69,7 +71,9 @@ class Problem(Part):
     @cached_property
     def is_dense_lasso(self) -> bool:
         """Whether this is a real Lasso, perhaps weighted or non-negative, on an explicit matrix."""
-        operator, loss, penalty = self.operator, self.loss, self.penalty
+        operator = self.operator
+        loss = self.loss
+        penalty = self.penalty
         dense = type(operator) is Dense and not operator.is_complex and len(self.code_shape) == 1
         plain = type(loss) is LeastSquares and not loss.intercept
         return dense and plain and type(penalty) is L1 and penalty.has_dual
@@ -157,7 +161,9 @@ class Problem(Part):
         return self._on_unit_columns(weighted=True)
 
     def _on_unit_columns(self, *, weighted: bool) -> "Problem":
-        lengths, operator, penalty = self.column_lengths, self.operator.original, self.penalty.original
+        lengths = self.column_lengths
+        operator = self.operator.original
+        penalty = self.penalty.original
         assert lengths is not None and isinstance(operator, Dense) and isinstance(penalty, L1)
         typical = lengths.log().mean().exp().item()
         weights = penalty.weights * typical / lengths if weighted else penalty.weights

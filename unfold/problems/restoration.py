@@ -69,7 +69,8 @@ class Window(Operator):
     def __init__(self, shape: tuple[int, ...], inner: tuple[int, ...], corner: tuple[int, ...]) -> None:
         self.input_shape = tuple(shape)
         self.output_shape = tuple(inner)
-        (top, left), (rows, columns) = corner, inner
+        (top, left) = corner
+        (rows, columns) = inner
         #: In the order of `torch.nn.functional.pad`.
         self.margins = [left, shape[1] - columns - left, top, shape[0] - rows - top]
 

@@ -72,7 +72,8 @@ class TotalVariation(Penalty):
     provable_gap = 5e-4
 
     def __init__(self, isotropic: bool = True, inner_iterations: int = 20) -> None:
-        self.isotropic, self.inner_iterations = isotropic, check_count("inner_iterations", inner_iterations)
+        self.isotropic = isotropic
+        self.inner_iterations = check_count("inner_iterations", inner_iterations)
 
     def check(self, shape: tuple[int, ...]) -> None:
         if len(shape) not in (1, 2):
@@ -87,10 +88,13 @@ class TotalVariation(Penalty):
 
     def _ascend(self, v: Tensor, t: Tensor, dual: Tensor, steps: int) -> Tensor:
         """Accelerated steps on a dual whose vectors are at most `t` long."""
-        rate, radius, ahead = 1 / (4 * (v.dim() - 1)), t.reshape(-1, *[1] * v.dim()), dual
+        rate = 1 / (4 * (v.dim() - 1))
+        radius = t.reshape(-1, *[1] * v.dim())
+        ahead = dual
         for step in range(steps):
             moved = torch.add(ahead, _differences(v + _divergence(ahead)), alpha=rate)
-            previous, dual = dual, moved * (radius / torch.maximum(self._lengths(moved), radius))
+            previous = dual
+            dual = moved * (radius / torch.maximum(self._lengths(moved), radius))
             ahead = torch.add(dual, dual - previous, alpha=step / (step + 3))
         return dual
 

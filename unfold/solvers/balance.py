@@ -53,7 +53,8 @@ def balanced(problem: Problem) -> Balanced:
 
 
 def _balance(problem: Problem) -> Balanced | None:
-    operator, penalty = problem.operator, problem.penalty
+    operator = problem.operator
+    penalty = problem.penalty
     if problem.has_user_part:
         return None
     lengths = None

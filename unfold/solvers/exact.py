@@ -60,7 +60,9 @@ class ExactForm:
             is_zero = squares + self.ridge + offset == 0
             lengths = np.sqrt(squares + self.ridge + offset + is_zero)
             gram = (gram_of(self.operator).gram + offset + self.ridge * np.eye(n)) / np.outer(lengths, lengths)
-            analysis, fine, rough = pack(matrix / lengths), pack(gram), pack(gram, np.dtype("f"))
+            analysis = pack(matrix / lengths)
+            fine = pack(gram)
+            rough = pack(gram, np.dtype("f"))
         else:  # the usual case shares its matrices with FISTA and the networks
             lengths = self.operator.column_lengths.numpy()
             shared = gram_of(self.operator.with_unit_columns)
@@ -101,7 +103,8 @@ def exact_form(problem: Problem) -> ExactForm | None:
 
 
 def _make_form(problem: Problem) -> ExactForm | None:
-    operator, loss = problem.operator, problem.loss
+    operator = problem.operator
+    loss = problem.loss
     n = math.prod(problem.code_shape)
     if type(loss) is not problems.LeastSquares or operator.is_complex or n > MAX_ATOMS:
         return None
@@ -125,7 +128,8 @@ def without_means(operator: Dense) -> Dense | None:
 
 def _penalty_terms(problem: Problem) -> dict[str, Any] | None:
     """The fields of an ExactForm that the penalty decides."""
-    penalty, shape = problem.penalty, problem.code_shape
+    penalty = problem.penalty
+    shape = problem.code_shape
 
     def each(values: Any) -> np.ndarray:
         return np.broadcast_to(np.asarray(values, float), shape).ravel()
@@ -162,7 +166,7 @@ def solve_exactly(
 ) -> Solution:
     """Solve real signals on the CPU in double precision, for a problem that has an exact form.
 
-    `iterations` counts the scans over all atoms. A signal that needs more nonzeros ends as MAX_ITER.
+    `iterations` counts the scans that added atoms. A signal that needs more nonzeros ends as MAX_ITER.
     """
     from unfold.kernels import active_set
     from unfold.kernels.threads import in_slices

@@ -85,7 +85,8 @@ def start(problem: Problem, method: Method, b: Tensor, x: Tensor | None = None) 
 
 def iterate(problem: Problem, method: Method, state: State) -> Iterator[State]:
     """The states after `state`, without end."""
-    problem, backtrack = problem.like(state.b), step_size(problem, method) is None
+    backtrack = step_size(problem, method) is None
+    problem = problem.like(state.b)
     while True:
         state = _advance(problem, method, state, backtrack)
         yield state
@@ -102,7 +103,9 @@ def _advance(problem: Problem, method: Method, state: State, backtrack: bool) ->
         x, z, step, memory = backtracked_step(problem, state, gradient)
     else:
         x, z, step, memory = proximal_step(problem, state.y, gradient, state.step, state.memory)
-    residual, change, objective = x - state.y, x - state.x, None
+    residual = x - state.y
+    change = x - state.x
+    objective = None
     rose = restart = torch.zeros_like(step, dtype=torch.bool)
     if state.objective is not None:
         objective = problem.objective(x, state.b, z)
@@ -110,15 +113,19 @@ def _advance(problem: Problem, method: Method, state: State, backtrack: bool) ->
     if method.restart:
         restart = dot(residual, change) < 0 if method.restart == "gradient" else rose
 
-    t, y, z_at_y = torch.where(restart, 1, state.t), x, z
+    t = torch.where(restart, 1, state.t)
+    y = x
+    z_at_y = z
     if method.momentum is not None:
         beta = torch.where(restart, 0, method.momentum(t, step))
         if method.monotone:  # a rejected step still draws y towards itself, by tₖ / tₖ₊₁ from the old x
             beta = torch.where(rose, torch.where(restart, -1, t / next_t(t) - 1), beta)
-        y, z_at_y = x + per_signal(beta, x) * change, z + per_signal(beta, z) * (z - state.z)
+        y = x + per_signal(beta, x) * change
+        z_at_y = z + per_signal(beta, z) * (z - state.z)
     if method.monotone:
         assert objective is not None and state.objective is not None
-        x, z = torch.where(per_signal(rose, x), state.x, x), torch.where(per_signal(rose, z), state.z, z)
+        x = torch.where(per_signal(rose, x), state.x, x)
+        z = torch.where(per_signal(rose, z), state.z, z)
         objective = torch.where(rose, state.objective, objective)
     return State(
         b=state.b,

@@ -14,9 +14,11 @@ def next_t(t: Tensor) -> Tensor:
 
 def fista_momenta(iterations: int) -> Tensor:
     """The β with which each of FISTA's first iterations extrapolates before its step."""
-    t, momenta = torch.ones((), dtype=torch.float64), torch.zeros(iterations, dtype=torch.float64)
+    t = torch.ones((), dtype=torch.float64)
+    momenta = torch.zeros(iterations, dtype=torch.float64)
     for k in range(1, iterations):
-        momenta[k], t = Nesterov()(t, t), next_t(t)
+        momenta[k] = Nesterov()(t, t)
+        t = next_t(t)
     return momenta
 
 

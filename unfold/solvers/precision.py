@@ -37,10 +37,13 @@ def run_single(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets:
     """
     rough = run(problem, method, b, x0, budgets, replace(stop, tol=stop.tol and max(stop.tol, SINGLE_PRECISION_GAP)))
     gap = measure(problem, b, rough.x)
-    x, status, iterations = rough.x, rough.status.to(gap.device), rough.iterations.to(gap.device)
+    x = rough.x
+    status = rough.status.to(gap.device)
+    iterations = rough.iterations.to(gap.device)
     short = (gap > stop.tol) & ((status == Status.CONVERGED) | (status == Status.PRECISION))
     if short.any():
-        signals, left = widen(b[short]), (budgets - iterations.cpu())[short.cpu()]
+        signals = widen(b[short])
+        left = (budgets - iterations.cpu())[short.cpu()]
         fine = run(problem, method, signals, widen(x[short]), left, Stop("gap", stop.tol / 4))
         x[short] = cast(fine.x, b.dtype).to(b.device)
         gap[short] = measure(problem, signals, x[short])

@@ -42,7 +42,7 @@ class Solution:
     Attributes:
         x: The codes.
         status: A `Status` for each signal.
-        iterations: FISTA's iterations, plus the active set's scans over all atoms.
+        iterations: FISTA's iterations, plus the active set's rounds of new atoms.
         gap: A bound on the objective's excess over its minimum, relative to the objective. NaN if there is none.
         intercept: The offset, where the loss has one.
         history: On request, the objective from the start on. A finished signal's last value is repeated.

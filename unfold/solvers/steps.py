@@ -54,10 +54,12 @@ def proximal_step(problem: Problem, y: Tensor, gradient: Tensor, size: Tensor, m
 
 def backtracked_step(problem: Problem, state: State, gradient: Tensor) -> Step:
     """Halve each signal's step until the loss lies under its quadratic model."""
-    value, eps = problem.loss.value(state.z_at_y, state.b), torch.finfo(state.step.dtype).eps
+    value = problem.loss.value(state.z_at_y, state.b)
+    eps = torch.finfo(state.step.dtype).eps
     # Without slack for rounding, in the value and in the prediction, the step collapses after convergence.
     sensitivity = dot(problem.loss.gradient(state.z_at_y, state.b).abs(), state.z_at_y.abs())
-    slack, negligible = 16 * eps * (value.abs() + sensitivity), (16 * eps) ** 2 * energy(state.y)
+    slack = 16 * eps * (value.abs() + sensitivity)
+    negligible = (16 * eps) ** 2 * energy(state.y)
     size = state.step
     for _ in range(200):
         step = proximal_step(problem, state.y, gradient, size, state.memory)

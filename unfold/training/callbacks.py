@@ -46,8 +46,12 @@ class BestWeights(lightning.Callback):
     state_key = "Keeper"  # the name under which checkpoints have its state
 
     def __init__(self, module: Any, folder: Path | None, data_print: list[float], began: float) -> None:
-        self.module, self.folder, self.data_print, self.began = module, folder, data_print, began
-        self.best_db, self.earlier_seconds = math.inf, 0.0
+        self.module = module
+        self.folder = folder
+        self.data_print = data_print
+        self.began = began
+        self.best_db = math.inf
+        self.earlier_seconds = 0.0
         self.best: dict[str, torch.Tensor] = {}
 
     @property
@@ -57,7 +61,8 @@ class BestWeights(lightning.Callback):
     def consider(self, trainer: lightning.Trainer, scores: dict[str, float]) -> None:
         weights = self.module.network.state_dict()
         if scores["nmse_db"] < self.best_db and all(value.isfinite().all() for value in weights.values()):
-            self.best_db, self.best = scores["nmse_db"], {name: value.cpu().clone() for name, value in weights.items()}
+            self.best_db = scores["nmse_db"]
+            self.best = {name: value.cpu().clone() for name, value in weights.items()}
             self.write_model(trainer)
 
     def write_model(self, trainer: lightning.Trainer) -> None:
@@ -87,7 +92,9 @@ class BestWeights(lightning.Callback):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if math.dist(state["data"], self.data_print) > 1e-4 * math.hypot(*self.data_print):
             raise InputError("the data have changed since this run began: restore them, or start a new run.")
-        self.best_db, self.best, self.earlier_seconds = state["best_db"], state["best"], state["seconds"]
+        self.best_db = state["best_db"]
+        self.best = state["best"]
+        self.earlier_seconds = state["seconds"]
 
 
 class LearnedScalars(lightning.Callback):
@@ -119,7 +126,8 @@ class StepBar(ProgressBar):
 
     def __init__(self) -> None:
         super().__init__()
-        self.enabled, self.bar = True, tqdm(disable=True)
+        self.enabled = True
+        self.bar = tqdm(disable=True)
 
     def disable(self) -> None:
         self.enabled = False

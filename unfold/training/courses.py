@@ -54,7 +54,10 @@ def course_for(network: Network, plan: Plan) -> Course:
 
 
 def _on_one_problem(network: Network, plan: Plan) -> Course:
-    source, problem, recipe, goal = plan.source, plan.problem, plan.recipe, network.goal
+    source = plan.source
+    problem = plan.problem
+    recipe = plan.recipe
+    goal = network.goal
     validation = source.samples(problem, "validation")
     test = source.samples(problem, "test")
     network.encode(validation.b[:1])  # refuses signals that do not suit it
@@ -92,7 +95,8 @@ def _on_one_problem(network: Network, plan: Plan) -> Course:
 
 
 def _on_many_problems(network: Network, plan: Plan) -> Course:
-    recipe, goal = plan.recipe, network.goal
+    recipe = plan.recipe
+    goal = network.goal
     problems = ProblemSet(plan.source, plan.problem, goal, plan.lams)
     meters = list(problems.meters("validation").values())
     if not any(meter.energies.any() for meter in meters):

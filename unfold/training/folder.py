@@ -15,7 +15,9 @@ from unfold.errors import InputError, first_line
 from unfold.settings import CONFIG_FILE, MODEL_FILE, options_of_format_1
 from unfold.storage import write_bytes
 
-CHECKPOINT_FILE, EVENTS_FOLDER, LOCK_FILE = "last.ckpt", "tensorboard", ".lock"
+CHECKPOINT_FILE = "last.ckpt"
+EVENTS_FOLDER = "tensorboard"
+LOCK_FILE = ".lock"
 CONFIG_VERSION = 2
 _RUN_FILES = (CONFIG_FILE, CHECKPOINT_FILE, MODEL_FILE, "report.json", "report.html", "multirun.yaml")
 
