@@ -6,12 +6,14 @@ defaults:
 
 lam: [0.007, 0.3]
 data:
+  m: [80, 180]
+  redundancy: [0.9, 3.5]
+  nonzeros: [0.1, 0.26]
   strength: [1, 10]
-  snr_db: [5, 60]
-  natural: 0.2
-  redundancy: [0.8, 4]
+  snr_db: [15, 60]
+  natural: 0.17
 training:
-  candidates: 4
+  candidates: 3
 trainer:
-  max_steps: 9000
-  check_val_every_n_epoch: 10
+  max_steps: 8500
+  check_val_every_n_epoch: 17

@@ -3,7 +3,8 @@ model:
   name: any_lasso
   layers: 16
 training:
-  learning_rate: 0.01
-  median_weight: 0.2
+  learning_rate: 0.007
+  warm_up: 0.03
+  median_weight: 0.3
   least_error: 1.0e-9
   side_weight: 0.02

@@ -163,6 +163,18 @@ def _largest_correlations(block: Block, count: int, factors: Factors, penalty: P
 
 
 @in_place
+def _describe_character(rotated_b: ndarray, values: ndarray, largest: float, n: int, features: ndarray) -> None:
+    correlated = energy = squares = 0.0
+    for i in range(len(values)):
+        correlated += (rotated_b[i] * values[i]) ** 2
+        energy += rotated_b[i] ** 2
+        squares += values[i] ** 2
+    correlated += FLOOR
+    features[0] = clip(np.log(correlated / (energy * squares / len(values) + FLOOR)), 3)
+    features[1] = min(np.log1p(largest**2 * n / correlated), 6) - 3
+
+
+@in_place
 def _describe_progress(signal: Any, lam: float, rank: int, features: ndarray) -> None:
     size = signal.size + FLOOR
     floor = RESOLUTION * size
@@ -191,7 +203,8 @@ def run_controlled_admm(
     features = np.zeros(len(weights.inputs), constants.dtype)
     for i in range(len(constants)):
         features[i] = constants[i]
-    progress = features[len(constants) + 1 :]
+    characters = np.zeros((slots, 2), constants.dtype)
+    progress = features[len(constants) + 3 :]
     for first in range(0, len(b), slots):
         count = min(slots, len(b) - first)
         for slot in range(count):
@@ -199,6 +212,9 @@ def run_controlled_admm(
         _begin(block, count, factors)
         _largest_correlations(block, count, factors, penalty, strengths)
         for slot in range(count):
+            _describe_character(
+                block.rotated_b[slot], factors.values, strengths[slot], codes.shape[1], characters[slot]
+            )
             strengths[slot] = np.log1p(strengths[slot] * peaks[slot] / penalty.lam)
         hidden[:] = progress[:] = 0
         for k in range(layers):
@@ -207,6 +223,8 @@ def run_controlled_admm(
                 signal = block.signals[slot]
                 lam = penalty.lam / peaks[slot]
                 features[len(constants)] = strengths[slot] / 2 - 2
+                features[len(constants) + 1] = characters[slot, 0]
+                features[len(constants) + 2] = characters[slot, 1]
                 if k:
                     _describe_progress(signal, lam, len(factors.values), progress)
                 control(weights, k, features, hidden[slot], drive, outputs)

@@ -18,6 +18,7 @@ from unfold.networks.controller import (
 from unfold.networks.fusing import as_array, packed_svd, threaded
 from unfold.networks.network import Kernel
 from unfold.problems import Problem
+from unfold.problems.operators import SVD
 from unfold.problems.problem import dictionary, is_nonnegative
 from unfold.tensors import energy
 
@@ -32,18 +33,19 @@ class AnyLasso(ControlledNetwork, name="any_lasso"):
     scalars = ("log_rho", "relaxation", "momentum", "dual_momentum", "log_threshold")
 
     def build(self) -> None:
-        self.controller = Controller(10, torch.tensor([0, 1.5, 0, 0, 0]).repeat(self.layers, 1))
+        self.controller = Controller(12, torch.tensor([0, 1.5, 0, 0, 0]).repeat(self.layers, 1))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         svd = dictionary(problem).svd()
         peak = peaks(b)
         lam = problem.lam / peak
         rotated_b = (b / peak) @ svd.left
-        correlations = (rotated_b.detach() * svd.values) @ svd.right
-        strength = (problem.penalty.dual_norm(correlations)[:, None] / lam).log1p()  # type: ignore[attr-defined]
+        spectrum = rotated_b.detach() * svd.values
+        largest = problem.penalty.dual_norm(spectrum @ svd.right)[:, None]  # type: ignore[attr-defined]
+        strength = (largest / lam).log1p()
         constants = dictionary_features(svd, is_nonnegative(problem))
         spread = constants[0].expm1()
-        fixed = torch.cat([constants.expand(b.shape[0], -1), strength / 2 - 2], 1)
+        fixed = torch.cat([constants.expand(b.shape[0], -1), strength / 2 - 2, _character(svd, rotated_b, largest)], 1)
         progress = b.new_zeros(b.shape[0], 5)
         state = ADMMState.at(problem.zeros(b))
         hidden = None
@@ -65,6 +67,15 @@ class AnyLasso(ControlledNetwork, name="any_lasso"):
         return threaded(
             self, run_controlled_admm, packed_svd(self), self.packed_controller(), as_array(self, constants)
         )
+
+
+def _character(svd: SVD, rotated_b: Tensor, largest: Tensor) -> Tensor:
+    """How far a signal lies in A's strong directions, and how far its largest correlation stands out from the rest."""
+    b = rotated_b.detach()
+    correlated = energy(b * svd.values) + FLOOR
+    colour = (correlated / (energy(b) * (svd.values**2).mean() + FLOOR)).log()
+    prominence = (largest[:, 0] ** 2 * svd.right.shape[1] / correlated).log1p()
+    return torch.stack([colour.clamp(-3, 3), prominence.clamp(max=6) - 3], 1)
 
 
 def _progress(before: ADMMState, state: ADMMState, rho: Tensor, lam: Tensor, rank: int) -> Tensor:
