@@ -148,7 +148,7 @@ def draw(reports: dict[tuple[str, str], list[dict]]) -> None:
     figure, axes = panels(2, 2, 4.6, 3.6)
     colours = {model: f"C{index}" for index, model in enumerate(model for key in DRAWN for model in TASKS[key].models)}
     for ax, key in zip(axes, DRAWN, strict=True):
-        for model in TASKS[key].models:
+        for model in (model for model in TASKS[key].models if reports[key, model]):
             curves = reports[key, model][0]["curves"]
             ax.plot(range(1, 17), curves[model]["nmse_db"], "o-", color=colours[model], markersize=3, label=model)
         ax.plot(range(1, 17), curves["fista"]["nmse_db"][:16], "k--", label="FISTA")
@@ -178,5 +178,5 @@ if __name__ == "__main__":
     files = {pair: [result_file(arguments, *pair, seed) for seed in seeds[pair]] for pair in seeds}
     reports = {pair: [json.loads(path.read_text()) for path in files[pair] if path.exists()] for pair in files}
     publish(reports)
-    if all(reports[key, model] for key in DRAWN for model in TASKS[key].models):
+    if all(any(reports[key, model] for model in TASKS[key].models) for key in DRAWN):
         draw(reports)

@@ -5,6 +5,6 @@ model:
 training:
   learning_rate: 0.007
   warm_up: 0.03
-  median_weight: 0.3
+  median_weight: 0.15
   least_error: 1.0e-9
   side_weight: 0.02

@@ -124,7 +124,9 @@ class Family(Source):
 
 def _band_pass_atoms(rng: np.random.Generator, m: int, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Unit atoms that crowd at the low frequencies, and each one's typical amplitude, of which the largest is 1."""
-    centres = 1 + (m - 1) * rng.random(n) ** rng.uniform(1, 2)
+    centres = 1 + (m - 1) * rng.random(n) ** rng.uniform(1.3, 2.5)
     octaves = np.log2(np.arange(1, m + 1)[:, None] / centres)
-    matrix = rng.standard_normal((m, n)) * np.exp(-((octaves / rng.uniform(0.8, 2)) ** 2) / 2)
-    return matrix / np.linalg.norm(matrix, axis=0), (centres / centres.min()) ** -rng.uniform(0.5, 1.3)
+    matrix = rng.standard_normal((m, n)) * np.exp(-((octaves / rng.uniform(0.8, 1.8)) ** 2) / 2)
+    weak = round(m * rng.uniform(0, 0.25))  # learned atoms hardly reach the highest frequencies
+    matrix[m - weak :] *= np.geomspace(1, 10 ** -rng.uniform(0.5, 2), weak)[:, None]
+    return matrix / np.linalg.norm(matrix, axis=0), (centres / centres.min()) ** -rng.uniform(0.7, 1.3)
