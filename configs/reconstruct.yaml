@@ -17,6 +17,7 @@ centred: null
 real: false
 method: prior
 lam: null
+keep_samples: true
 residual: null
 # interferometry
 field: 144

@@ -47,6 +47,12 @@ def against_bart(full: np.ndarray, folder: Path) -> list[str]:
     def psnr(image: np.ndarray) -> float:
         return 10 * np.log10(np.quantile(truth, 0.999) ** 2 / np.mean((abs(image)[support] - truth) ** 2))
 
+    def samples_kept(image: np.ndarray) -> np.ndarray:
+        """BART's image after the last step of ours."""
+        coil_images = np.moveaxis(read_array(folder / "maps.cfl")[0], -1, 0) * image
+        predicted = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coil_images, (1, 2)), norm="ortho"), (1, 2))
+        return root_sum_of_squares(np.where(kspace != 0, kspace, predicted))
+
     lam = max(theirs, key=lambda lam: psnr(theirs[lam]))
     race = interleaved({"bart": partial(pics, lam), "ours": partial(imaging.mri, kspace)}, 3, 10)
     files = (f"input={folder}/k.cfl", f"output={folder}/y.npy")
@@ -54,7 +60,9 @@ def against_bart(full: np.ndarray, folder: Path) -> list[str]:
     return [
         f"{psnr(root_sum_of_squares(kspace)):.2f}",
         f"{psnr(theirs[lam]):.2f} (λ = {lam})",
+        f"{psnr(samples_kept(theirs[lam])):.2f}",
         f"{psnr(imaging.mri(kspace, method='wavelet')):.2f}",
+        f"{psnr(imaging.mri(kspace, keep_samples=False)):.2f}",
         f"**{psnr(race['ours'][1]):.2f}**",
         f"{race['bart'][0]:.2f} / {race['ours'][0]:.2f} / {command:.1f}",
     ]
@@ -66,7 +74,16 @@ def scans(arguments) -> None:
         "16 coils, 96×96": np.moveaxis(read_array(f"{arguments.mri}/brain_16_coils.mat:raw").squeeze(), -1, 0),
     }
     rows = [
-        ["PSNR, dB", "Zero-filled", "BART `pics`", "`method=wavelet`", "The prior", "Seconds: BART / call / command"]
+        [
+            "PSNR, dB",
+            "Zero-filled",
+            "BART `pics`",
+            "The same, samples kept",
+            "`method=wavelet`",
+            "`keep_samples=false`",
+            "The default",
+            "Seconds: BART / call / command",
+        ]
     ]
     for name, full in brains.items():
         with tempfile.TemporaryDirectory() as folder:

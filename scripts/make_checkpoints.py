@@ -33,9 +33,9 @@ def trained(name: str) -> unfold.Network:
         data, target = RECIPES[name]
         return unfold.train(data, name, target=target, evaluation=False).network
     if name == "image_prior":
-        return from_presets(
-            *([f"experiment={stage}", f"data.images={sys.argv[2]}"] for stage in (name, "image_schedules"))
-        )
+        stages = [["experiment=image_prior"], ["experiment=image_schedules"]]
+        stages += [["experiment=image_refinement", f"data.task={task}"] for task in ("deblur", "mri")]
+        return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
     return from_presets([f"experiment={name}"])
 
 

@@ -45,8 +45,14 @@ def result():
 def test_a_scan_needs_no_settings_and_the_prior_beats_wavelets(result):
     zero_filled = np.linalg.norm(fftshift(ifft2(ifftshift(SCAN, AXES), norm="ortho"), AXES), axis=0)
     wavelets = imaging.mri(SCAN, method="wavelet")
-    errors = [nmse_db(abs(image), IMAGE) for image in (result, wavelets, zero_filled)]
+    errors = [nmse_db(abs(image)[INSIDE], IMAGE[INSIDE]) for image in (result, wavelets, zero_filled)]
     assert errors[0] < errors[1] - 1 < errors[2] - 4
+
+
+def test_a_full_scan_keeps_its_samples_or_is_denoised():
+    root_sum_of_squares = np.linalg.norm(fftshift(ifft2(ifftshift(FULL, AXES), norm="ortho"), AXES), axis=0)
+    np.testing.assert_allclose(abs(imaging.mri(FULL)), root_sum_of_squares, atol=1e-5)
+    assert nmse_db(abs(imaging.mri(FULL, keep_samples=False)), IMAGE) < nmse_db(root_sum_of_squares, IMAGE) - 3
 
 
 def test_espirit_finds_the_coils():

@@ -4,7 +4,6 @@ model:
   layers: 16
 target: truth
 training:
-  learning_rate: 0.007
-  warm_up: 0.03
-  median_weight: 0.3
+  learning_rate: 0.01
+  median_weight: 1.0
   side_weight: 0.02

@@ -17,7 +17,7 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray:
         path -= path.mean(0)
         path *= (side // 2 - 1) / abs(path).max()
         counts = np.histogram2d(path[:, 0], path[:, 1], bins=side, range=[[-side / 2, side / 2]] * 2)[0]
-        kernel = gaussian_filter(counts, rng.uniform(0.4, 0.8))
+        kernel = gaussian_filter(counts, rng.uniform(0.35, 0.7))
     elif shape == "gaussian":
         kernel = np.exp(-(rows**2 + columns**2) / (2 * rng.uniform(0.7, 2) ** 2))
     else:

@@ -33,7 +33,8 @@ usage: unfold train [key=value ...] [-m] [--cfg]
   checkpoint=DIR|FILE|NAME                                    fine-tune this network
   loss= penalty= operator=                                    a problem other than the Lasso
   experiment=NAME       demo, recovery, patches, image_cs, deblur, mri, mri_csc, interferometry,
-                        scattering, matrix_completion, any_lasso, any_recovery, image_prior, image_schedules, scans
+                        scattering, matrix_completion, any_lasso, any_recovery, scans,
+                        image_prior, image_schedules, image_refinement
   trainer.ANY=...       any option of Lightning's Trainer, such as trainer.max_steps=500
   seed=0  out=DIR  resume=DIR
   -m                    sweep over comma-separated values
@@ -111,6 +112,7 @@ usage: unfold reconstruct task=TASK input=FILE output=FILE [key=value ...]
   task=mri                             raw k-space: .cfl, fastMRI's .h5, .mat, .npy; also writes .cfl and NIfTI
     mask= coils= coil_axis= centred= noise=   each is found from the scan unless given
     real=false method=prior|wavelet lam=null residual=FILE
+    keep_samples=true                  false also denoises what was measured
   task=interferometry                  the EHT's CSV form; also writes FITS
     field=144 flux=0.6                 in µas and Jy
     size=48 loose=[LM] starts=8 seed=0

@@ -6,6 +6,7 @@ from unfold.cli.config import composed, prepare
 from unfold.errors import InputError, check_choice
 from unfold.settings import read_config
 
+_SCAN_KEYS = ("mask", "coils", "coil_axis", "centred", "real", "method", "lam", "keep_samples", "residual")
 #: The keys that each task needs, and those that it also takes.
 _KEYS = {
     "denoise": ((), ("noise", "checkpoint")),
@@ -13,7 +14,7 @@ _KEYS = {
     "inpaint": (("mask",), ("noise", "checkpoint")),
     "image_cs": (("matrix",), ("noise", "checkpoint")),
     "operator": (("operator",), ("noise", "checkpoint")),
-    "mri": ((), ("noise", "checkpoint", "mask", "coils", "coil_axis", "centred", "real", "method", "lam", "residual")),
+    "mri": ((), ("noise", "checkpoint", *_SCAN_KEYS)),
     "interferometry": ((), ("field", "flux", "size", "loose", "starts", "seed")),
 }
 

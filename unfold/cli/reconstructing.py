@@ -122,7 +122,7 @@ def scan(config: dict[str, Any]) -> None:
     residuals = np.zeros(raw.given.shape, raw.given.dtype) if residual else None
 
     def images() -> Iterator[np.ndarray]:
-        options = [config[key] for key in ("real", "noise", "method", "lam", "checkpoint")]
+        options = [config[key] for key in ("real", "noise", "method", "lam", "keep_samples", "checkpoint")]
         for index, result in enumerate(reconstructions(raw, *options)):
             if residuals is not None:
                 raw.axes.arranged(residuals)[np.unravel_index(index, raw.leading)] = result.residual
@@ -131,9 +131,10 @@ def scan(config: dict[str, Any]) -> None:
     _write_slices(output, images(), shape)
     print(f"Wrote the image{'s' * bool(raw.leading)} to {output}.")
     if residual and residuals is not None:
-        write_cfl(residual, residuals) if residual.suffix.lower() == ".cfl" else write_rows(
-            residual, [residuals], residuals.shape
-        )
+        if residual.suffix.lower() == ".cfl":
+            write_cfl(residual, residuals)
+        else:
+            write_rows(residual, [residuals], residuals.shape)
         print(f"Wrote the residual in k-space to {residual}.")
 
 

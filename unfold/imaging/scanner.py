@@ -45,6 +45,7 @@ def mri(
     coil_axis: int | str | None = None,
     method: str = "prior",
     lam: float | None = None,
+    keep_samples: bool = True,
     checkpoint: Checkpoint = None,
 ) -> Any:
     """Reconstruct a Cartesian scan. What is not given is found from the data, and a warning says what was taken.
@@ -61,6 +62,8 @@ def mri(
         coil_axis: The axis that counts the coils, or "none".
         method: "prior", or "wavelet" for FISTA with an ℓ1 penalty on wavelets.
         lam: The wavelets' λ, in the image's scale. The default follows the noise.
+        keep_samples: With ESPIRiT's maps, only fill in the missing samples, and give the coils' root sum of squares, as
+            a scanner does. False also denoises the measured ones.
         checkpoint: As for `denoise`.
 
     Returns:
@@ -79,12 +82,19 @@ def mri(
         True
     """
     scan = Scan(kspace, mask, coils, centred, coil_axis, real)
-    images = np.stack([each.image for each in reconstructions(scan, real, noise, method, lam, checkpoint)])
+    results = reconstructions(scan, real, noise, method, lam, keep_samples, checkpoint)
+    images = np.stack([each.image for each in results])
     return in_kind_of(kspace, images.reshape(*scan.leading, *images.shape[1:]))
 
 
 def reconstructions(
-    scan: Scan, real: bool, noise: float | None, method: str, lam: float | None, checkpoint: Checkpoint
+    scan: Scan,
+    real: bool,
+    noise: float | None,
+    method: str,
+    lam: float | None,
+    keep_samples: bool,
+    checkpoint: Checkpoint,
 ) -> Iterator[Reconstruction]:
     """One slice at a time."""
     check_choice("method", method, "prior", "wavelet")
@@ -102,7 +112,8 @@ def reconstructions(
             if sigma is None and not (real and len(part.kspace) == 1 and prior):  # there, symmetry tells it better
                 sigma = noise_in_kspace(part.kspace.numpy(), part.mask)
             with torch.no_grad():
-                image, residual = _reconstructed(part, real, sigma, prior, None if lam is None else lam / part.unit)
+                scaled_lam = None if lam is None else lam / part.unit
+                image, residual = _reconstructed(part, real, sigma, prior, scaled_lam, keep_samples)
             if not is_noted:
                 scan.note(*[f"noise of {sigma * part.unit:.3g} (noise=)"] if noise is None and sigma else [])
                 is_noted = True
@@ -116,7 +127,7 @@ def reconstructions(
 
 
 def _reconstructed(
-    part: Slice, real: bool, noise: float | None, prior: ConvLFISTA | None, lam: float | None
+    part: Slice, real: bool, noise: float | None, prior: ConvLFISTA | None, lam: float | None, keep_samples: bool
 ) -> tuple[Tensor, Tensor]:
     """The image, and its residual."""
     coils = part.coils if part.coils is not None or len(part.kspace) == 1 else coil_maps(part.kspace, part.mask)
@@ -130,7 +141,19 @@ def _reconstructed(
     else:
         image = restored_behind(prior, on_images, b, noise) if noise is None else through(prior, on_images, b, noise)
     image = image if coils is None else image * coils.any(0)
-    return image, part.kspace - operator.like(b)(image[None])[0]
+    residual = part.kspace - operator.like(b)(image[None])[0]
+    if keep_samples and coils is not None and part.coils is None and not real:
+        image = _with_samples_kept(image, coils, residual)
+    return image, residual
+
+
+def _with_samples_kept(image: Tensor, coils: Tensor, residual: Tensor) -> Tensor:
+    """The root sum of squares of the coils' images, whose k-space is the measured one wherever there is one.
+
+    Estimated maps explain only most of the data, and nothing where they are zero. The rest is not thrown away.
+    """
+    magnitude = (coils * image + torch.fft.ifft2(residual, norm="ortho")).abs().square().sum(0).sqrt()
+    return torch.polar(magnitude, image.angle())
 
 
 def _denoised(prior: ConvLFISTA, part: Slice, noise: float) -> Tensor:

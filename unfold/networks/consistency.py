@@ -123,7 +123,7 @@ def _solver_for(operator: Operator) -> tuple[str, Inverse, int]:
             power = (power + power.flip(0, 1).roll((1, 1), (0, 1))) / 2
         return kind, _in_frequencies(power), 0
     if type(operator) is Blur:  # exact but for the edges
-        return kind, _in_frequencies(operator.convolution.spectra[0].abs() ** 2), 4
+        return kind, _in_frequencies(operator.convolution.spectra[0].abs() ** 2), 10
     if type(operator) is BlockSensing:
         _, values, right = operator.dense.svd()
 

@@ -18,7 +18,7 @@ from unfold.problems.restoration import Identity
 from unfold.tensors import dot, energy, per_signal, rms, tiny
 
 #: The iterations of the outer FISTA. A schedule has KNOTS values across them, and one more for the last data step.
-ITERATIONS = {"blur": 10, "mask": 24, "blocks": 36, "fourier": 36, "coils": 12, "general": 24}
+ITERATIONS = {"blur": 16, "mask": 24, "blocks": 36, "fourier": 36, "coils": 12, "general": 24}
 KNOTS = 5
 #: Added to ρ, so that noiseless data amplify no rounding.
 LEAST_RHO = 2e-4
