@@ -24,7 +24,7 @@ def spams_lasso(A: np.ndarray, lam: float, nonnegative: bool = False) -> Encoder
         # After a threaded product, NumPy's threads would spin against those of SPAMS, and cost it far more.
         with BLAS.limit(limits=1) if len(b) > 1 else nullcontext():
             correlations = b @ D
-        return spams.lasso(b.T, Q=gram, q=correlations.T, **options).T
+        return spams.lasso(b.T, Q=gram, q=correlations.T, **options)
 
     return encode
 
@@ -37,7 +37,7 @@ def spams_omp(A: np.ndarray, residual: float) -> Encoder:
         lengths = np.linalg.norm(b, axis=1).clip(1e-30)  # SPAMS takes one noise energy, so the signals get one length
         x = spams.omp((b / lengths[:, None]).T, D, eps=residual, numThreads=torch.get_num_threads())
         x.data *= np.repeat(lengths, np.diff(x.indptr))
-        return x.T
+        return x
 
     return encode
 
@@ -45,7 +45,7 @@ def spams_omp(A: np.ndarray, residual: float) -> Encoder:
 def best_residual(A: np.ndarray, b: np.ndarray, truth: np.ndarray, snr_db: float | None) -> float:
     """Where OMP does best to stop on these signals: near the noise's share, or float32's resolution."""
     shares = [1e-6, 6e-7, 4e-7] if snr_db is None else [factor * 10 ** (-snr_db / 10) for factor in (1, 0.9, 0.8)]
-    return min(shares, key=lambda share: np.sum((spams_omp(A, share)(b).toarray() - truth) ** 2))
+    return min(shares, key=lambda share: np.sum((spams_omp(A, share)(b).toarray().T - truth) ** 2))
 
 
 def sklearn_lasso(A: np.ndarray, lam: float) -> Encoder:
@@ -65,4 +65,5 @@ def pylops_fista(A: np.ndarray, lam: float) -> Encoder:
 
 
 def dense(x: np.ndarray) -> np.ndarray:
-    return np.asarray(x.toarray() if hasattr(x, "toarray") else x, float)
+    """Codes in rows. SPAMS has them in columns, and is not timed on turning them."""
+    return np.asarray(x.toarray().T if hasattr(x, "toarray") else x, float)

@@ -82,13 +82,13 @@ class Batch:
     def of(cls, values: Any, shape: tuple[int, ...], name: str = "signals") -> "Batch":
         tensor = as_tensor(values, name)
         leading = leading_axes(tensor, shape, name)
-        return cls(tensor.reshape(-1, *shape), leading, not isinstance(values, Tensor))
+        return cls(tensor if len(leading) == 1 else tensor.reshape(-1, *shape), leading, not isinstance(values, Tensor))
 
     def restore(self, result: Tensor) -> Any:
-        shape = (*self.leading, *result.shape[1:])
-        if self.numpy:
-            return result.numpy().reshape(shape)[()]
-        return result.reshape(shape).to(self.values.device)
+        if not self.numpy:
+            return result.reshape((*self.leading, *result.shape[1:])).to(self.values.device)
+        array = result.numpy()
+        return array if len(self.leading) == 1 else array.reshape(self.leading + array.shape[1:])[()]
 
 
 def leading_axes(tensor: Tensor, shape: tuple[int, ...], name: str = "signals") -> tuple[int, ...]:

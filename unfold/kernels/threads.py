@@ -72,7 +72,7 @@ def in_slices(kernel: Callable[..., None], batches: Sequence[ndarray], shared: S
     """Call kernel(*rows of each batch, *shared) until all rows are done."""
     count = len(batches[0])
     first = 0
-    if count and hasattr(kernel, "signatures") and (kernel, batches[0].dtype) not in _ready:
+    if count and (kernel, batches[0].dtype) not in _ready and hasattr(kernel, "signatures"):
         with announced():  # in the caller's thread, where Ctrl-C can stop the compiler
             kernel(*(batch[:1] for batch in batches), *shared)
         _ready.add((kernel, batches[0].dtype))

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from unfold.networks.saving import load, shipped
 from unfold.problems import Problem
-from unfold.problems.problem import dictionary
 from unfold.solvers.exact import solve_exactly
 from unfold.solvers.fused import fits_kernels
 from unfold.solvers.route import CROSSING, probes_of
@@ -26,7 +25,8 @@ def head_start(problem: Problem, b: Tensor, tol: float) -> Tensor | None:
     """The network's codes, or None where zero is the better start. A few signals are solved first, to tell."""
     if not fits_kernels(problem, b):
         return None
-    m, n = dictionary(problem).matrix.shape
+    (m,) = problem.signal_shape
+    (n,) = problem.code_shape
     if not network_pays(min(m, n), len(b), m, n):
         return None
     probes = probes_of(b)

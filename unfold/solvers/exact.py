@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -161,6 +161,15 @@ def _penalty_terms(problem: Problem) -> dict[str, Any] | None:
     return None
 
 
+@cache
+def _kernel() -> tuple[Any, Any]:
+    """Numba is slow to import, and an import statement is slow beside one signal's solution."""
+    from unfold.kernels import active_set
+    from unfold.kernels.threads import in_slices
+
+    return active_set, in_slices
+
+
 def solve_exactly(
     problem: Problem, b: Tensor, x0: Tensor | None, tol: float, most_nonzeros: int = MAX_ATOMS
 ) -> Solution:
@@ -168,9 +177,7 @@ def solve_exactly(
 
     `iterations` counts the scans that added atoms. A signal that needs more nonzeros ends as MAX_ITER.
     """
-    from unfold.kernels import active_set
-    from unfold.kernels.threads import in_slices
-
+    active_set, in_slices = _kernel()
     form = exact_form(problem)
     assert form is not None
     signals = form.signals(np.ascontiguousarray(b.numpy(), float))
@@ -185,8 +192,9 @@ def solve_exactly(
     in_slices(active_set.solve_exactly, batches, (*form.kernel_arguments, capacity), torch.get_num_threads())
     x = form.to_codes(y).reshape(count, *problem.code_shape)
     status = np.zeros(count, np.int64)
-    unproven = (endings != active_set.SOLVED) | ~(gaps <= tol)
-    if unproven.any():  # the residual itself can prove more than the Gram matrix
+    proven = (endings == active_set.SOLVED) & (gaps <= tol)
+    if np.count_nonzero(proven) < count:  # the residual itself can prove more than the Gram matrix
+        unproven = ~proven
         gaps[unproven] = proven_gap(
             problem, torch.from_numpy(x[unproven]), torch.from_numpy(b.numpy()[unproven])
         ).numpy()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
         solution = by_fista(problem, b, x0, tol, min(max_iter, FISTA_TRIAL))
     else:
         solution = solve_exactly(problem, b, x0, tol, CROSSING)
-        if not solution.status.numpy().any():
+        if not np.count_nonzero(solution.status.numpy()):
             return solution
         outgrown = solution.status == Status.MAX_ITER
         if outgrown.any():
