@@ -53,6 +53,8 @@ def exact_solutions(arguments) -> None:
         if name == "250×500":
             ours["`lfista` with `tol`"] = partial(unfold.load("lfista").encode, tol=TOL)
         encoders = {"double": peers.spams_lasso(A, lam, nonnegative), **ours}
+        for encode in ours.values():
+            encode(b[:2])  # compiling counts for nobody
         in_single = partial(peers.spams_lasso(A.astype("f"), lam, nonnegative), b.astype("f"))
         batch = interleaved({key: partial(encode, b) for key, encode in encoders.items()} | {"single": in_single}, 7)
         # Signals differ much in their cost, so a turn is 40 of them, one by one.
@@ -146,19 +148,20 @@ def networks(_) -> None:
 def crossing(_) -> None:
     """The routes that `solve` chooses between, for ever larger supports."""
     rows = [["Size", "Nonzeros", "Active set, ms", "`any_lasso`, then the active set, ms", "FISTA, ms"]]
-    sizes = {(250, 500): (0.05, 0.1, 0.2), (1000, 2000): (0.05, 0.1, 0.15, 0.2), (4000, 1000): (0.2, 0.4, 0.7, 1)}
+    sizes = {(250, 500): (0.05, 0.1, 0.2), (1000, 2000): (0.05, 0.1, 0.15, 0.2), (4000, 1000): (0.4, 0.7, 1)}
     for (m, n), densities in sizes.items():
         for density in densities:
-            A, b, _ = synthetic(256 if m < 1000 else 16, m=m, n=n, density=density)
+            A, b, _ = synthetic(256 if m < 1000 else 32, m=m, n=n, density=density)
             problem = unfold.Lasso(A, LAM)
             b = torch.tensor(b)
             network = unfold.load("any_lasso").on(problem)
+            route.by_fista(problem, b[:1], network.encode(b[:1]), TOL, 10_000)  # the set-up is left out
             calls = {
                 "cold": partial(exact.solve_exactly, problem, b, None, TOL),
                 "warm": lambda n=network, b=b: exact.solve_exactly(n.problem, b, n.encode(b), TOL),
                 "fista": partial(route.by_fista, problem, b, None, TOL, 10_000),
             }
-            results = interleaved(calls, 2, 0.5)
+            results = interleaved(calls, 2, 0.4)
             nonzeros = (results["cold"][1].x != 0).sum().item() / len(b)
             rows.append([f"{m}×{n}", f"{nonzeros:.0f}", *(milliseconds(t / len(b)) for t, _ in results.values())])
     fill("speed.md", "crossing", markdown(rows))

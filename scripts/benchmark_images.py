@@ -117,7 +117,7 @@ def against_bm3d(arguments) -> None:
     images = images_in(arguments.images / "set12")[:7]
     methods = {"`bm3d`": bm3d.bm3d, "`imaging.denoise`": imaging.denoise}
     noisy = with_noise(images[0], 25 / 255, 0)
-    seconds = interleaved({name: partial(method, noisy, 25 / 255) for name, method in methods.items()}, 5, 8)
+    seconds = interleaved({name: partial(method, noisy, 25 / 255) for name, method in methods.items()}, 3, 6)
     rows = [
         [
             name,

@@ -51,6 +51,7 @@ def against_bart(full: np.ndarray, folder: Path) -> list[str]:
         """BART's image after the last step of ours."""
         coil_images = np.moveaxis(read_array(folder / "maps.cfl")[0], -1, 0) * image
         predicted = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coil_images, (1, 2)), norm="ortho"), (1, 2))
+        predicted *= np.sign(np.vdot(predicted, kspace).real)  # at some sizes, BART's centred FFT has the other sign
         return root_sum_of_squares(np.where(kspace != 0, kspace, predicted))
 
     lam = max(theirs, key=lambda lam: psnr(theirs[lam]))

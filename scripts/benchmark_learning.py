@@ -74,6 +74,11 @@ def race(arguments) -> None:
         rows.append(
             [name, steps, f"{seconds:.1f}", f"{value:.5f}", "" if "scikit" in name else times(fastest / seconds)]
         )
+    level = min(curve[-1][1] for name, curve in curves.items() if "SPAMS" in name)
+    for steps, (seconds, value) in zip(contestants["unfold"][1][:-1], curves["unfold"], strict=False):
+        if value <= level:
+            rows.append(["unfold, cut short", steps, f"{seconds:.1f}", f"{value:.5f}", times(fastest / seconds)])
+            break
     fill("dictionaries.md", "race", markdown(rows))
 
 

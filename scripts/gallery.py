@@ -14,19 +14,12 @@ def row(name: str) -> list[str]:
     if not (folder / "report.json").exists():
         run_command("-m", "unfold", "train", f"experiment={name}", f"out={folder}")
     report = json.loads((folder / "report.json").read_text())
-    network = report["networks"]["lfista"]
-    best = network["best_fista"]
-    at_equal_depth = report["curves"]["fista"]["nmse_db"][report["layers"] - 1]
-    figures = [network["nmse_db"], at_equal_depth - network["nmse_db"], best["gain_db"]]
-    return [f"`{name}`", *(f"{figure:.2f}".replace("-", "−") for figure in figures), best["iterations_to_near_best"]]
+    error = report["networks"]["lfista"]["nmse_db"]
+    fista = report["curves"]["fista"]["nmse_db"]
+    figures = [error, fista[16 - 1] - error, fista[48 - 1] - error]
+    return [f"`{name}`", *(f"{figure:.2f}".replace("-", "−") for figure in figures)]
 
 
 if __name__ == "__main__":
-    header = [
-        "`experiment=`",
-        "NMSE, dB",
-        "Gain over 16 of FISTA",
-        "Over FISTA's best",
-        "Its iterations to within 0.5 dB",
-    ]
+    header = ["`experiment=`", "NMSE, dB", "Gain over 16 of FISTA", "Over 48"]
     fill("presets.md", "gains", markdown([header, *map(row, NAMES)]))

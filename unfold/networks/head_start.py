@@ -10,9 +10,9 @@ from unfold.solvers.fused import fits_kernels
 from unfold.solvers.route import CROSSING, probes_of
 
 #: A start saves work in proportion to nonzeros³. In those units, the layers cost this times m·n for a signal.
-LAYERS_COST = 12
+LAYERS_COST = 20
 #: The SVD costs this times m·n·rank, and loading the network a constant.
-SVD_COST, LOADING_COST = 16, 2e8
+SVD_COST, LOADING_COST = 20, 2e8
 #: A start with this many times the solution's nonzeros is slower than none.
 MOST_EXCESS = 1.3
 
