@@ -111,7 +111,9 @@ def test_block_sensing_and_the_same_matrix_as_any_operator(rng):
     blocks = truth.reshape(3, 16, 4, 16).swapaxes(1, 2).reshape(3, 4, 256)
     assert psnr(imaging.image_cs(blocks @ matrix.T, matrix), truth) > 32
     matrix = rng.normal(size=(400, 1024))
-    assert psnr(imaging.reconstruct(matrix @ truth[:32, :32].ravel(), matrix), truth[:32, :32]) > 30
+    truth = truth[:32, :32]
+    for sensing in (matrix, matrix > 0):  # the second has one singular value far above the rest
+        assert psnr(imaging.reconstruct(sensing @ truth.ravel(), sensing), truth) > 30
 
 
 def test_a_pylops_operator_with_unknown_noise(rng):
@@ -163,11 +165,12 @@ def test_a_new_prior_learns_to_denoise_and_draws_its_filters(noisy):
     images = source_from({"kind": "images", "size": 24, "validation_size": 2, "test_size": 1})
     options = {"layers": 2, "channels": 16, "context": 4}
     start = quick_train(images, "conv_lfista", 0, **options).network
-    quick_train(images, "conv_lfista", 100, out="run", evaluation=True, **options)
+    quick_train(
+        images, "conv_lfista", 150, training={"filter_learning_rate": 0.01}, out="run", evaluation=True, **options
+    )
     before, after = (psnr(imaging.denoise(noisy, 0.1, checkpoint=each)) for each in (start, "run"))
     assert after > before + 1
-    (events,) = Path("run/tensorboard").glob("events*")
-    assert b"filters" in events.read_bytes()
+    assert any(b"filters/analysis" in path.read_bytes() for path in Path("run/tensorboard").glob("events*"))
 
 
 def test_a_prior_is_fine_tuned_through_an_operator():

@@ -113,11 +113,14 @@ def test_fine_tuning_on_a_folder_of_scans(cli, refused):
         unfold.Network.named("conv_lfista", layers=1, channels=8, context=2, target="truth"), "small.safetensors"
     )
     line = "train experiment=scans checkpoint=small.safetensors data.scans=scans data.size=24 data.validation_size=1"
-    for steps in (0, 10):
+    for steps in (0, 25):
         assert (
-            cli(f"{line} data.test_size=1 trainer.max_steps={steps} training.learning_rate=0.03 out={steps}").code == 0
+            cli(
+                f"{line} data.test_size=1 trainer.max_steps={steps} training.filter_learning_rate=0.01 out={steps}"
+            ).code
+            == 0
         )
-    assert unfold.load("10").provenance["validation_nmse_db"] < unfold.load("0").provenance["validation_nmse_db"]
+    assert unfold.load("25").provenance["validation_nmse_db"] < unfold.load("0").provenance["validation_nmse_db"]
     for index in range(3):
         np.save(f"scans/{index}.npy", SCAN * (1 + index))
     refused(f"{line} out=other", "undersampled")

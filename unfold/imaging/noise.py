@@ -17,6 +17,8 @@ FLAT_SHARE = 0.25
 #: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
 WEAK, DEGREE = 2e-3, 100
 LEAST_WEAK_SHARE = 0.004
+#: A norm from a few power iterations is too low, and beyond it the filter explodes.
+NORM_MARGIN = 1.3
 
 
 def noise_in_image(image: Tensor) -> float:
@@ -52,7 +54,7 @@ def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float)
 
     def shifted(v: Tensor) -> Tensor:
         """Has the eigenvalues of the strong directions between −1 and 1, where Chebyshev's polynomials stay small."""
-        return ((1 + WEAK) * v - operator(operator.adjoint(v)) * (2 / 1.05 / squared_norm)) / (1 - WEAK)
+        return ((1 + WEAK) * v - operator(operator.adjoint(v)) * (2 / NORM_MARGIN / squared_norm)) / (1 - WEAK)
 
     before = start
     now = shifted(start)

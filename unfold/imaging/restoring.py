@@ -66,10 +66,12 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     """`through`, first as if there were no noise. Any that there is then shows in the image, and is measured there."""
     x = through(prior, operator, b, 0.0)
     data = Consistency.of(operator.like(x), torch.zeros_like(x)[None])
-    in_image = noise_in_image(x) / math.sqrt(data.coverage)
+    # The share of the image's directions that are measured. Only those take noise in.
+    measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
+    in_image = noise_in_image(x) / math.sqrt(measured)
     if in_image <= LEAST_NOISE * x.std().item():
         return x, 0.0
-    noise = in_image * math.sqrt(data.squared_norm)
+    noise = in_image * math.sqrt(data.squared_norm * data.coverage / measured)
     return through(prior, operator, b, noise), noise
 
 
