@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfold.errors import InputError, check_positive
 from unfold.forks import fork_safe
-from unfold.imaging.noise import noise_in_image, noise_in_weak_directions
+from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.restoring import Checkpoint, in_faded_tiles, prior_of, progress, through, with_found_noise
 from unfold.networks.consistency import Consistency, kind_of
@@ -274,7 +274,9 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: flo
     """Where the noise is not given, it is sought first where the operator gives no signal."""
     if noise is None:
         data = Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
-        noise = noise_in_weak_directions(operator, b, data.squared_norm)
+        # Where one direction dwarfs the rest, as the mean does under patterns of 0 and 1, they only seem weak.
+        if data.coverage > 2 * WEAK:
+            noise = noise_in_weak_directions(operator, b, data.squared_norm)
     return _restored(prior, operator, b, noise)
 
 
