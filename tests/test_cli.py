@@ -57,7 +57,7 @@ def test_encode_streams_to_dense_and_sparse_files(cli, files, lasso_run):
     np.testing.assert_array_equal(sparse.load_npz("x.npz").toarray(), network.encode(b))
     assert cli(f"encode checkpoint={lasso_run.folder} input=b.npy output=x.npy tol=1e-8 details=d.npy").code == 0
     assert lasso_gap(network.problem.operator.matrix, b, 0.1, np.load("x.npy")).max() <= 1e-8
-    assert np.load("d.npy")[:, 1].min() > 0
+    np.testing.assert_array_equal(np.load("d.npy")[:, 1], network.solve(b.astype(float), 1e-8).iterations)
 
 
 @pytest.mark.usefixtures("small_chunks", "files")

@@ -51,6 +51,7 @@ class ConvLFISTA(Network, name="conv_lfista"):
     these scalars, and its own gains on the prior's thresholds. The image is turned and shifted differently each time.
     """
 
+    usual_layers = 6
     general = True
     solves_lasso = False
     needs_problem = False

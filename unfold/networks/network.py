@@ -28,7 +28,7 @@ class Network(nn.Module):
 
     Args:
         problem: A `Problem`. None leaves a network that is made for any problem unbound, until `on` gives it one.
-        layers: The number of layers.
+        layers: The number of layers: by default 16, or 6 for `conv_lfista`.
         target: "solution" (or "lasso") for the problem's solution, and "truth" for what generated the signals.
         **options: Those of the subclass's `build`.
 
@@ -42,6 +42,7 @@ class Network(nn.Module):
     """
 
     name: ClassVar[str]
+    usual_layers: ClassVar[int] = 16
     #: Whether it unfolds any problem, or only a real Lasso on a dense dictionary.
     general: ClassVar[bool] = False
     #: Whether its layers know of λ, as they must to approach the problem's solution.
@@ -60,11 +61,13 @@ class Network(nn.Module):
             NETWORKS[name] = cls
 
     @fork_safe
-    def __init__(self, problem: Problem | None, layers: int = 16, target: str = "lasso", **options: Any) -> None:
+    def __init__(
+        self, problem: Problem | None, layers: int | None = None, target: str = "lasso", **options: Any
+    ) -> None:
         super().__init__()
         self.goal = as_target(target)
         self.target = self.goal.name
-        self.layers = check_count("model.layers", layers)
+        self.layers = check_count("model.layers", self.usual_layers if layers is None else layers)
         self.options = checked_options(type(self), options)
         #: How it was trained: the data's recipe, the time taken and so on.
         self.provenance: dict[str, Any] = {}
