@@ -1,6 +1,7 @@
 """Simulated raw scans, in the forms that scanners and tools store them."""
 
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import nibabel
@@ -16,6 +17,7 @@ from unfold import imaging
 from unfold import problems as p
 from unfold.data.files import read_array
 from unfold.imaging.espirit import coil_maps
+from unfold.imaging.whitening import whitening_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:for this scan")
 SHAPE, AXES = (49, 40), (-2, -1)
@@ -47,6 +49,26 @@ def test_a_scan_needs_no_settings_and_the_prior_beats_wavelets(result):
     wavelets = imaging.mri(SCAN, method="wavelet")
     errors = [nmse_db(abs(image)[INSIDE], IMAGE[INSIDE]) for image in (result, wavelets, zero_filled)]
     assert errors[0] < errors[1] - 1 < errors[2] - 4
+
+
+def test_noise_that_the_coils_share_is_found_and_undone():
+    mix = np.eye(6) + 3 * np.outer(np.arange(6) % 2, np.ones(6))
+    scan = (FULL - NOISE + np.tensordot(mix, NOISE, 1)) * MASK
+    full = fft2(COILS * IMAGE, norm="ortho") + np.tensordot(mix, NOISE, 1)
+    whitening = whitening_for(torch.tensor(full), np.ones(SHAPE, bool), torch.tensor(COILS))
+    assert np.linalg.cond(whitening.matrix.numpy() @ mix) < np.linalg.cond(mix) / 4
+    as_white = imaging.mri(scan, coils=COILS, noise=np.std(np.tensordot(mix, NOISE, 1)))
+    truth = IMAGE * np.exp(1j * ROWS)
+    assert nmse_db(imaging.mri(scan, coils=COILS), truth) < nmse_db(as_white, truth) - 2
+
+
+def test_an_object_that_is_finer_than_the_grid_does_not_wrap_around_in_kspace():
+    full = centred_fft(COILS * IMAGE)[:, 8:-9, 4:-4] + NOISE[:, 8:-9, 4:-4] / 20
+    scan = full * MASK[8:-9, 4:-4]
+    truth = np.linalg.norm(fftshift(ifft2(ifftshift(full, AXES), norm="ortho"), AXES), axis=0)
+    with mock.patch("unfold.imaging.coil_arrays.MARGIN", 0):
+        on_own_grid = imaging.mri(scan)
+    assert nmse_db(abs(imaging.mri(scan)), truth) < nmse_db(abs(on_own_grid), truth) - 1
 
 
 def test_a_full_scan_keeps_its_samples_or_is_denoised():

@@ -8,8 +8,9 @@ from unfold.errors import InputError
 
 #: The sides of the calibration region, at least and at most, and of a kernel.
 LEAST_SIDE, MOST_SIDE, KERNEL = 6, 24, 6
-#: Kernels are kept down to this share of the largest squared singular value.
-KERNEL_THRESHOLD = 1e-3
+#: Kernels are kept down to ABOVE_NOISE times the median squared singular value, within these shares of the largest.
+ABOVE_NOISE = 4
+KERNEL_THRESHOLDS = (2e-4, 1e-3)
 #: Pixels whose eigenvalue is under this have no signal.
 CROP = 0.7
 POWER_ITERATIONS = 8
@@ -78,7 +79,8 @@ def _kernel_correlations(calibration: Tensor) -> Tensor:
     height, width = (min(KERNEL, side // 2) for side in calibration.shape[1:])
     blocks = calibration.unfold(1, height, 1).unfold(2, width, 1).permute(0, 3, 4, 1, 2).flatten(0, 2).flatten(1)
     vectors, values, _ = torch.linalg.svd(blocks, full_matrices=False)
-    kernels = vectors[:, values**2 > KERNEL_THRESHOLD * values[0] ** 2]
+    shares = (values / values[0]) ** 2
+    kernels = vectors[:, shares > (ABOVE_NOISE * shares.median()).clamp(*KERNEL_THRESHOLDS)]
     projection = (kernels @ kernels.mH).reshape(coils, height, width, coils, height, width).permute(0, 3, 1, 2, 4, 5)
     correlations = projection.new_zeros(coils, coils, 2 * height - 1, 2 * width - 1)
     for i in range(height):

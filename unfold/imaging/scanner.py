@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from unfold.errors import InputError, check_choice, check_positive
 from unfold.forks import fork_safe
+from unfold.imaging.coil_arrays import coil_operator, with_found_coils, with_known_coils
 from unfold.imaging.espirit import calibration_shape, coil_maps, low_resolution
 from unfold.imaging.noise import noise_in_kspace
 from unfold.imaging.pixels import in_kind_of
@@ -18,8 +19,7 @@ from unfold.imaging.restoring import PATIENCE, Checkpoint, prior_of, through
 from unfold.imaging.scans import Scan, Slice
 from unfold.imaging.tasks import restored_behind
 from unfold.networks.conv_lfista import ConvLFISTA
-from unfold.problems import Fourier, MultiCoilFourier, Problem, TransformL1, Wavelet
-from unfold.problems.restoration import RealPart
+from unfold.problems import Fourier, Problem, TransformL1, Wavelet
 from unfold.solving import solve
 
 WAVELET_ITERATIONS = 100
@@ -58,7 +58,7 @@ def mri(
         coils: The sensitivities, in the shape of k-space. The default is ESPIRiT's, from the scan's centre.
         centred: Whether frequency zero and the image's origin are at size // 2, or else at index 0.
         real: Whether the image is known to be real.
-        noise: √E|noise|² of a sample.
+        noise: √E|noise|² of a sample, the same for all coils. The default also finds how their noise is correlated.
         coil_axis: The axis that counts the coils, or "none".
         method: "prior", or "wavelet" for FISTA with an ℓ1 penalty on wavelets.
         lam: The wavelets' λ, in the image's scale. The default follows the noise.
@@ -109,11 +109,9 @@ def reconstructions(
         residual = part.kspace
         if part.kspace.any():
             sigma = None if noise is None else check_positive("noise", noise, or_zero=True) / part.unit
-            if sigma is None and not (real and len(part.kspace) == 1 and prior):  # there, symmetry tells it better
-                sigma = noise_in_kspace(part.kspace.numpy(), part.mask)
             with torch.no_grad():
                 scaled_lam = None if lam is None else lam / part.unit
-                image, residual = _reconstructed(part, real, sigma, prior, scaled_lam, keep_samples)
+                image, residual, sigma = _reconstructed(part, real, sigma, prior, scaled_lam, keep_samples)
             if not is_noted:
                 scan.note(*[f"noise of {sigma * part.unit:.3g} (noise=)"] if noise is None and sigma else [])
                 is_noted = True
@@ -128,32 +126,40 @@ def reconstructions(
 
 def _reconstructed(
     part: Slice, real: bool, noise: float | None, prior: ConvLFISTA | None, lam: float | None, keep_samples: bool
-) -> tuple[Tensor, Tensor]:
-    """The image, and its residual."""
-    coils = part.coils if part.coils is not None or len(part.kspace) == 1 else coil_maps(part.kspace, part.mask)
+) -> tuple[Tensor, Tensor, float | None]:
+    """The image, its residual, and the noise level that was taken."""
+    has_found_coils = part.coils is None and len(part.kspace) > 1
+    if prior is not None and has_found_coils:
+        image, predicted, noise = with_found_coils(prior, part.kspace, part.mask, real, noise)
+    else:
+        coils = coil_maps(part.kspace, part.mask) if has_found_coils else part.coils
+        image, noise = _on_own_grid(part, coils, real, noise, prior, lam)
+        predicted = torch.fft.fft2(image[None] if coils is None else coils * image, norm="ortho")
+    residual = part.kspace - predicted * torch.tensor(part.mask)
+    if keep_samples and has_found_coils and not real:
+        # Estimated maps explain only most of the data, and nothing where they are zero. The rest is not thrown away.
+        coil_images = torch.fft.ifft2(predicted + residual, norm="ortho")
+        image = torch.polar(coil_images.abs().square().sum(0).sqrt(), image.angle())
+    return image, residual, noise
+
+
+def _on_own_grid(
+    part: Slice, coils: Tensor | None, real: bool, noise: float | None, prior: ConvLFISTA | None, lam: float | None
+) -> tuple[Tensor, float | None]:
+    is_single = len(part.kspace) == 1
+    if prior is not None and coils is not None and not is_single:
+        return with_known_coils(prior, part.kspace, part.mask, coils, real, noise)
+    if noise is None and not (real and prior):  # there, symmetry tells it better
+        noise = noise_in_kspace(part.kspace.numpy(), part.mask)
     b = part.kspace[0] if coils is None else part.kspace
-    operator = Fourier(part.mask, real, centred=False) if coils is None else MultiCoilFourier(part.mask, coils, False)
-    on_images = operator @ RealPart(part.mask.shape) if real and coils is not None else operator
+    operator = Fourier(part.mask, real, centred=False) if coils is None else coil_operator(part.mask, coils, real)
     if prior is None:
-        image = _by_wavelets(on_images, b, noise or 0.0, lam)
+        image = _by_wavelets(operator, b, noise or 0.0, lam)
     elif coils is None and not real and part.mask.mean() > 0.95:
         image = _denoised(prior, part, noise or 0.0)
     else:
-        image = restored_behind(prior, on_images, b, noise) if noise is None else through(prior, on_images, b, noise)
-    image = image if coils is None else image * coils.any(0)
-    residual = part.kspace - operator.like(b)(image[None])[0]
-    if keep_samples and coils is not None and part.coils is None and not real:
-        image = _with_samples_kept(image, coils, residual)
-    return image, residual
-
-
-def _with_samples_kept(image: Tensor, coils: Tensor, residual: Tensor) -> Tensor:
-    """The root sum of squares of the coils' images, whose k-space is the measured one wherever there is one.
-
-    Estimated maps explain only most of the data, and nothing where they are zero. The rest is not thrown away.
-    """
-    magnitude = (coils * image + torch.fft.ifft2(residual, norm="ortho")).abs().square().sum(0).sqrt()
-    return torch.polar(magnitude, image.angle())
+        image = restored_behind(prior, operator, b, noise) if noise is None else through(prior, operator, b, noise)
+    return image if coils is None else image * coils.any(0), noise
 
 
 def _denoised(prior: ConvLFISTA, part: Slice, noise: float) -> Tensor:
