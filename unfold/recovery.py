@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from unfold.forks import fork_safe
+from unfold.networks.controller import peaks
+from unfold.networks.encoding import CHUNK_ENTRIES
 from unfold.networks.network import Network
 from unfold.networks.saving import load, shipped
 from unfold.problems import L1, Problem
 from unfold.problems.problem import dictionary
 from unfold.solvers.batches import checked_batch
+from unfold.solvers.fused import fits_kernels, sparse_product
 from unfold.tensors import cast, energy
 
 #: A signal has probably failed if its estimated squared error is over this share of its code's energy.
@@ -76,16 +79,22 @@ def warn_of_failures(failures: int, count: int) -> None:
 
 def estimated_error(network: Network, x: Tensor, b: Tensor) -> Tensor:
     """‖x − truth‖² / ‖x‖², as it would be for least squares on the support, with noise of the residual's size."""
-    peak = b.abs().amax(1, keepdim=True).clamp(min=torch.finfo(b.dtype).tiny)
-    b = cast(b / peak, torch.float32)
-    x = cast(network.binding.to_unit_scale(x) / peak, torch.float32)
-    operator = dictionary(network.unit_problem.like(b))
+    operator = dictionary(network.unit_problem.like(b[:0].float()))
+    product = sparse_product(operator) if fits_kernels(network.unit_problem, b) else operator
+
+    def describe(x: Tensor, b: Tensor) -> Tensor:
+        peak = peaks(b)
+        x = cast(network.binding.to_unit_scale(x) / peak, torch.float32)
+        misfit = energy(product(x) - cast(b / peak, torch.float32))
+        return torch.stack([misfit, x.sign().abs_().sum(1), energy(x)])
+
+    rows = max(1, CHUNK_ENTRIES // x.shape[1])
+    misfit, nonzeros, size = torch.cat([*map(describe, x.split(rows), b.split(rows))], 1)
     squares = operator.svd().values ** 2
-    nonzeros = torch.count_nonzero(x, 1)
     filled = nonzeros / len(squares)
-    noise = energy(operator(x) - b) / (b.shape[1] - nonzeros).clamp(min=1)
+    noise = misfit / (b.shape[1] - nonzeros).clamp(min=1)
     # Atoms of a dictionary with unequal singular values are more alike, and so amplify the noise more.
     inequality = squares.mean() / squares.log().mean().exp()
     error = noise * nonzeros.clamp(min=1) * inequality**filled / (1 - filled).clamp(min=0.05) ** 2
     is_too_dense = (filled > DENSEST) & (len(squares) < x.shape[1])
-    return (error / energy(x).clamp(min=1e-30)).masked_fill(is_too_dense, torch.inf)
+    return (error / size.clamp(min=1e-30)).masked_fill(is_too_dense, torch.inf)

@@ -1,5 +1,6 @@
 """The driver's twin for a dense Lasso on the CPU, on the fused kernel."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -42,6 +43,21 @@ def gram_of(operator: Dense) -> "Gram":
         matrix = operator.matrix.numpy()
         _grams[operator] = Gram.of(matrix, matrix, torch.get_num_threads())
     return _grams[operator]
+
+
+def sparse_product(operator: Dense) -> Callable[[Tensor], Tensor]:
+    """The operator for codes of its own precision, at a cost in proportion to their nonzeros."""
+    from unfold.kernels.products import multiply, pack
+    from unfold.kernels.threads import in_slices
+
+    atoms = pack(operator.matrix.T.numpy())
+
+    def product(x: Tensor) -> Tensor:
+        z = x.new_empty(len(x), *operator.output_shape)
+        in_slices(multiply, [x.contiguous().numpy(), z.numpy()], [atoms], torch.get_num_threads())
+        return z
+
+    return product
 
 
 def drive_fused(problem: Problem, method: Method, b: Tensor, x0: Tensor, budgets: Tensor, stop: Stop) -> Solution:
