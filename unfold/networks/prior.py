@@ -53,12 +53,18 @@ class PriorLayer(nn.Module):
             nn.init.constant_(self.thresholds.bias, 0.15)  # type: ignore[arg-type]
 
     def look_around(self, size: Tensor, context: Context) -> Context:
-        activity = self.activity(size).relu().log1p() + context.fine
+        activity = self.activity(size).relu_().log1p().add_(context.fine)
         coarse = context.coarse
         if self.has_coarse_scale:
-            coarse = self.surroundings(self.down(functional.avg_pool2d(activity, 2)) + coarse).relu()
-            activity = activity + functional.interpolate(self.up(coarse), scale_factor=2)
-        return Context(self.neighbourhood(activity).relu(), coarse)
+            coarse = self.surroundings(self.down(functional.avg_pool2d(activity, 2)) + coarse).relu_()
+            activity = functional.interpolate(self.up(coarse), scale_factor=2).add_(activity)
+        return Context(self.neighbourhood(activity).relu_(), coarse)
+
+    def threshold(self, context: Tensor, gains: Tensor | None) -> Tensor:
+        if gains is None:
+            return self.thresholds(context).relu_()
+        weight = self.thresholds.weight * gains[:, None, None, None]
+        return functional.conv2d(context, weight, self.thresholds.bias * gains).relu_()  # type: ignore[operator]
 
 
 class Prior(nn.Module):
@@ -77,14 +83,16 @@ class Prior(nn.Module):
         noises = []
         layer: PriorLayer
         for k, layer in enumerate(self.layers):  # type: ignore[assignment]
+            # In place where it can be, since fresh memory of this size costs more than the arithmetic.
             v = layer.analysis(x)
-            if u is not None:
-                v = v + (u if u_before is None else torch.addcmul(u, layer.momentum.to(u.dtype), u - u_before))
+            if u_before is not None:
+                momentum = layer.momentum.to(v.dtype)
+                v.addcmul_(u, 1 + momentum).addcmul_(u_before, -momentum)
+            elif u is not None:
+                v.add_(u)
             size = v.abs()
             context = layer.look_around(size, context)
-            threshold = layer.thresholds(context.fine).relu()
-            if gains is not None:
-                threshold = threshold * gains[k, :, None, None].to(threshold.dtype)
+            threshold = layer.threshold(context.fine, None if gains is None else gains[k])  # type: ignore[arg-type]
             u_before = u
             u = _clip(v, size, threshold)
             noises.append(layer.synthesis(u))
@@ -118,8 +126,8 @@ class Prior(nn.Module):
 
 
 def _clip(v: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
-    if not v.requires_grad:
-        return torch.clamp(v, -threshold, threshold)
+    if not (v.requires_grad or threshold.requires_grad):
+        return v.clamp_max_(threshold).clamp_min_(threshold.neg_())
     return v.detach().sign() * (threshold - torch.relu(threshold - size))  # the same, with a faster backward pass
 
 

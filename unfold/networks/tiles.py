@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from itertools import pairwise, product
 
 import torch
@@ -35,8 +36,18 @@ def _stretches(length: int) -> list[tuple[int, int]]:
     return list(pairwise([*range(0, length, step), length]))
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back, beyond twice the largest block that it has seen freed, up to 32 MB.
+
+    Each layer would then fault its pages in again, which takes a third of the time. This block is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
     """apply(images), for (batch, rows, columns)."""
+    _keep_freed_memory()
     result = torch.empty_like(images)
     for (top, bottom), (left, right) in product(*map(_stretches, images.shape[1:])):
         above = min(top, MARGIN)
