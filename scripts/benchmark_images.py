@@ -147,6 +147,17 @@ def large_photographs(_) -> None:
     fill("gallery.md", "large", markdown(rows))
 
 
+def short_training(arguments) -> None:
+    """A prior from nothing, with the default keys."""
+    with tempfile.TemporaryDirectory() as folder:
+        keys = ("model=conv_lfista", f"data.images={arguments.images}/train400", f"out={folder}/run")
+        seconds, _ = run_command("-m", "unfold", "train", *keys)
+        denoise = partial(imaging.denoise, checkpoint=f"{folder}/run")
+        psnr, _ = scores(images_in(arguments.images / "set12"), denoising(25, denoise=denoise))
+    text = f"On the 400 crops, the first takes {seconds:.0f} s on two cores, and gives {psnr} dB on Set12 at σ = 25."
+    fill("images.md", "training", text)
+
+
 def pictures(arguments) -> None:
     """On scikit-image's photographs, which may be shown."""
     cat = data.chelsea()[40:232, 120:312] / 255
@@ -174,5 +185,5 @@ def pictures(arguments) -> None:
 
 
 if __name__ == "__main__":
-    parts = [standard, others, against_bm3d, large_photographs, pictures]
+    parts = [standard, others, against_bm3d, large_photographs, short_training, pictures]
     run_parts(parts, parse_arguments(__doc__, parts, "images", "mri", required=True))
