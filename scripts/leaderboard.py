@@ -33,7 +33,7 @@ class Task(NamedTuple):
 CLEAN, ONCE, THRICE = {"snr_db": None}, (1, ""), (3, "")
 TASKS = {
     "lasso_0.1": Task(
-        "Lasso, λ = 0.1", "lasso", {}, {"ladmm": THRICE, "lfista": ONCE, "step_lista": ONCE, "lista": ONCE}
+        "Lasso, λ = 0.1", "lasso", {}, {"ladmm": THRICE, "lfista": THRICE, "step_lista": ONCE, "lista": ONCE}
     ),
     "lasso_0.01": Task("Lasso, λ = 0.01", "lasso", {}, {"ladmm": THRICE, "lfista": ONCE}, 0.01),
     "patches": Task("Lasso, λ = 0.1, photo patches", "lasso", {}, {"ladmm": ONCE, "lfista": ONCE}),

@@ -8,12 +8,14 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
+import yaml
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import unfold
 from helpers import nmse_db, perturbed, same_weights, sparse_problem
 from unfold import problems as p
+from unfold.applications import source_from
 from unfold.cli.config import options
 from unfold.networks.saving import shipped
 
@@ -49,6 +51,24 @@ def test_an_interrupted_run_resumes(cli, folder):
     finished, recorded = unfold.load("run").state_dict(), unfold.load(folder / "finished_run").state_dict()
     assert not same_weights("run", folder / "interrupted_run")
     torch.testing.assert_close(finished, recorded, atol=0.02, rtol=0)
+
+
+def test_fine_tuning_resumes_although_the_shipped_network_has_changed(cli):
+    shutil.copytree(FIXTURES.parent / "format_2" / "interrupted_fine_tuning", "run")
+    before = unfold.load("run")
+    assert before.options != unfold.load("any_lasso").options
+    assert cli("train resume=run").code == 0
+    assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == 100
+    assert unfold.load("run").options == before.options
+
+
+def test_a_run_from_python_resumes_with_the_settings_that_it_began_with():
+    folder = FIXTURES.parent / "format_2"
+    shutil.copytree(folder / "interrupted_run", "run")
+    data = source_from(yaml.safe_load(Path("run/config.yaml").read_text())["data"])
+    run = unfold.train(data, layers=3, out="run", resume=True, evaluation=False)
+    recorded = unfold.load(folder / "finished_run")
+    torch.testing.assert_close(run.network.state_dict(), recorded.state_dict(), atol=0.02, rtol=0)
 
 
 def test_shipped_checkpoints_are_small_and_good():

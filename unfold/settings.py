@@ -63,6 +63,11 @@ def model_defaults(model: str) -> ModelDefaults:
     return ModelDefaults(config.get("target", "lasso"), overrides.get("override /data", "sparse_coding"))
 
 
+def fine_tuning(model: str) -> dict[str, Any]:
+    """The defaults under `training.` that differ where training starts from a checkpoint."""
+    return read_config("fine_tuning").get(model, {})
+
+
 def options_of_format_1(model: str) -> dict[str, Any]:
     """The options that make a network what it was when a file of format 1 left them out."""
     return {"layer_steps": False} if model == "lista" else {}

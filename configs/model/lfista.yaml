@@ -4,3 +4,9 @@ model:
   layers: 16
   matrices: false
   init: classical # analytic needs matrices
+training:
+  learning_rate: 0.04
+  warm_up: 0.05
+  side_weight: 0.02
+trainer:
+  max_steps: 1100

@@ -11,7 +11,7 @@ from typing import Any
 from unfold.cli.config import composed, new_folder, options, parse
 from unfold.cli.interrupts import Interrupted
 from unfold.errors import InputError
-from unfold.settings import DATA_FILES, IN_MEMORY, NOT_PATHS
+from unfold.settings import DATA_FILES, IN_MEMORY, NOT_PATHS, fine_tuning
 from unfold.training.folder import EVENTS_FOLDER, claimed, is_main_process, stored_config
 
 
@@ -30,6 +30,9 @@ def job_config(overrides: list[str]) -> dict[str, Any]:
     if start is not None:  # what was typed stays, and is refused if it differs
         own = {"layers": start.layers, **start.options}
         config["model"] |= {key: value for key, value in own.items() if f"model.{key}" not in typed}
+        if "experiment" not in typed:
+            usual = fine_tuning(start.name)
+            config["training"] |= {key: value for key, value in usual.items() if f"training.{key}" not in typed}
         config["target"] = config["target"] if "target" in typed else start.target
     return config
 

@@ -20,6 +20,8 @@ EVENTS_FOLDER = "tensorboard"
 LOCK_FILE = ".lock"
 CONFIG_VERSION = 2
 _RUN_FILES = (CONFIG_FILE, CHECKPOINT_FILE, MODEL_FILE, "report.json", "report.html", "multirun.yaml")
+#: Format 1 had no keys for these.
+TRAINING_OF_FORMAT_1 = {"warm_up": 0.15, "side_weight": 0.1}
 
 
 def is_one_process(trainer: Mapping[str, Any]) -> bool:
@@ -92,6 +94,7 @@ def stored_config(folder: Path) -> dict[str, Any]:
         newer = version > CONFIG_VERSION
         if version == 1:
             config["model"] |= options_of_format_1(config["model"]["name"])
+            config["training"] = TRAINING_OF_FORMAT_1 | config["training"]
         for key in ("model", "data", "target", "lam", "seed", "training", "trainer", "evaluation"):
             config[key]
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError) as error:
@@ -101,9 +104,11 @@ def stored_config(folder: Path) -> dict[str, Any]:
     return config
 
 
-def released_options(folder: Path) -> dict[str, Any]:
-    """The options with which a run goes on as it began, where a later release has changed their defaults."""
-    if not (folder / CONFIG_FILE).is_file():
-        return {}
-    model = stored_config(folder)["model"]
-    return {key: model[key] for key in options_of_format_1(model["name"]) if key in model}
+def as_begun(folder: Path | None) -> dict[str, dict[str, Any]]:
+    """By section, the settings with which a run goes on as it began, though a later release has other defaults."""
+    if folder is None or not (folder / CONFIG_FILE).is_file():
+        return {"model": {}, "training": {}, "trainer": {}}
+    config = stored_config(folder)
+    kept = {"model": options_of_format_1(config["model"]["name"]), "trainer": ["max_steps"]}
+    sections = {name: {key: config[name][key] for key in keys if key in config[name]} for name, keys in kept.items()}
+    return sections | {"training": config["training"]}

@@ -20,13 +20,13 @@ from unfold.networks.network import Network
 from unfold.networks.saving import as_network
 from unfold.problems import Problem
 from unfold.problems.targets import as_target
-from unfold.settings import IN_MEMORY, model_defaults, plain, section
+from unfold.settings import IN_MEMORY, MODEL_FILE, fine_tuning, model_defaults, plain, section
 from unfold.storage import check_fits
 from unfold.training.batches import Batches
 from unfold.training.callbacks import BestWeights
 from unfold.training.courses import Plan, course_for
 from unfold.training.fit import fit, lightning_set_up, log_report, make_trainer
-from unfold.training.folder import CHECKPOINT_FILE, claimed, is_main_process, released_options
+from unfold.training.folder import CHECKPOINT_FILE, as_begun, claimed, is_main_process
 from unfold.training.module import Recipe, Unfolded
 
 #: About how many tensors of a batch's codes one layer keeps for the backward pass.
@@ -89,7 +89,7 @@ def train(
     """
     if resume and out is None:
         raise InputError("resume needs the run's folder: give it as out.")
-    start = None if checkpoint is None else as_network(checkpoint)
+    start = None if checkpoint is None else as_network(_under_way(out, resume) or checkpoint)
     if start is not None:
         model_options = _of_checkpoint(start, model, target, model_options)
     model = start.name if start is not None else model or "lfista"
@@ -101,8 +101,11 @@ def train(
     lams = _checked_range(lam) if goal.is_solved else None
     lam = math.sqrt(lams[0] * lams[1]) if lams else 0.1 if lam is None else lam
     folder = None if out is None else Path(out)
+    begun = as_begun(folder if resume else None)
+    training = {**(fine_tuning(model) if start is not None else {}), **begun["training"], **(training or {})}
+    trainer = trainer if trainer and trainer.get("max_epochs") is not None else {**begun["trainer"], **(trainer or {})}
     config: dict[str, Any] = {
-        "model": {"name": model, **(released_options(folder) if folder and resume else {}), **model_options},
+        "model": {"name": model, **begun["model"], **model_options},
         "target": goal.name,
         "lam": lams or (lam if problem is None else problem.lam),
         "seed": check_count("seed", seed, least=0),
@@ -128,6 +131,12 @@ def train(
             is_new=start is None,
         )
         return _train(plan, start, config, folder, root)
+
+
+def _under_way(out: str | Path | None, resume: bool) -> Path | None:
+    """A resumed run's own model. It stands for the checkpoint, which may have changed or gone since the run began."""
+    is_begun = resume and out is not None and all(Path(out, name).exists() for name in (CHECKPOINT_FILE, MODEL_FILE))
+    return Path(out, MODEL_FILE) if is_begun else None  # type: ignore[arg-type]
 
 
 def _checked_range(lam: Any) -> tuple[float, float] | None:
