@@ -123,6 +123,8 @@ def phase_transition(_) -> None:
     rng = np.random.default_rng(0)
     undersamplings = np.linspace(0.1, 0.9, 9)
     dictionaries = [unfold.Data(m=round(share * n), n=n).problem(1).operator.matrix.numpy() for share in undersamplings]
+    # SPAMS takes the columns to be of length 1, and goes astray where they are so only to single precision.
+    dictionaries = [A / np.linalg.norm(A, axis=0) for A in dictionaries]
     figure, (axes,) = panels(1, 1, 5.5, 4)
     for name, method in methods.items():
         curve = []
