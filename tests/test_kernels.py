@@ -37,16 +37,23 @@ def test_product_never_reads_the_padding(rng):
     np.testing.assert_allclose(out[0, :5], matrix.sum(0))
 
 
-@pytest.mark.parametrize("name", [*FUSED, "any_lasso", "any_recovery"])
+CONTROLLED = {"any_lasso": {"coupled": True, "warm_dual": True}, "any_recovery": {"angles": True}}
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [*((name, {}) for name in [*FUSED, *CONTROLLED]), *CONTROLLED.items()], ids=str
+)
 @settings(max_examples=10)
 @given(st.integers(3, 70), st.integers(3, 150), st.integers(1, 70), st.booleans(), st.booleans(), st.booleans())
-def test_kernel_matches_forward_at_odd_sizes(name, m, n, count, unit_columns, double, nonnegative):
+def test_kernel_matches_forward_at_odd_sizes(name, options, m, n, count, unit_columns, double, nonnegative):
     double = double and not name.startswith("any")  # each precision is a kernel to compile
     rng = np.random.default_rng(m * n)
     A, b = sparse_problem(rng, m, n, count)
     A = A if unit_columns else A * rng.uniform(0.5, 2, n)
     problem = unfold.Problem(A, penalty=unfold.problems.L1(nonnegative=nonnegative), lam=0.1)
-    network = perturbed(Network.named(name, problem, layers=5)).to(torch.float64 if double else torch.float32)
+    network = perturbed(Network.named(name, problem, layers=5, **options)).to(
+        torch.float64 if double else torch.float32
+    )
     b = b.astype(np.float64 if double else np.float32)
     expected = network(torch.tensor(b)).detach().numpy()
     with mock.patch.object(Network, "forward", side_effect=AssertionError("encode fell back to forward")):
@@ -59,6 +66,14 @@ def test_kernel_matches_forward_when_trained_and_far_from_the_training_data(lass
     network = copy.deepcopy(lasso_run.network).double()
     assert network.is_fused(b)
     torch.testing.assert_close(network.encode(b), network(b).detach())
+
+
+@pytest.mark.parametrize("name", CONTROLLED)
+def test_kernel_matches_forward_for_the_shipped_controllers(rng, name):
+    A, b = sparse_problem(rng, 60, 120, 100, 0.08)
+    network = unfold.load(name).on(unfold.Lasso(A, 0.1))
+    b = torch.tensor(b * np.geomspace(0.01, 10, 100)[:, None]).float()
+    assert network.is_fused(b) and nmse_db(network.encode(b), network(b).detach()) < -80
 
 
 def test_kernel_follows_the_parameters(rng):

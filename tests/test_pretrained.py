@@ -142,3 +142,23 @@ def test_no_code_of_a_family_is_worse_than_zero_before_the_guard():
             *_, x = unfold.load("any_lasso").on(case.problem).iterates(case.samples.b, guarded=False)
         A, b = case.problem.operator.matrix.numpy(), case.samples.b.numpy()
         assert (lasso_objective(A, b, 0.03, x.numpy()) <= (b**2).sum(1) / 2 * (1 + 1e-6)).all()
+
+
+def test_solutions_that_are_nearly_zero_are_found_to_a_share_of_their_size(rng):
+    A, b = sparse_problem(rng, 60, 120, 40)
+    excess = np.geomspace(1e-4, 0.1, 40)[:, None]
+    b *= 0.1 * (1 + excess) / abs(b @ A).max(1, keepdims=True)
+    problem = unfold.Lasso(A, 0.1)
+    *_, x = unfold.load("any_lasso").on(problem).iterates(torch.tensor(b), guarded=False)
+    exact = unfold.solve(problem, b, tol=1e-14).x
+    assert (np.linalg.norm(x.detach().numpy() - exact, axis=1) < 0.5 * np.linalg.norm(exact, axis=1)).all()
+
+
+def test_a_family_with_patches_learns_its_dictionaries():
+    family = source_from({"kind": "patch_family", "m": 16, "patches": 1})
+    case = family.case(family.problem(0.1), "test", family.rng("test"), 200)
+    A, b = case.problem.operator.matrix.numpy(), case.samples.b.numpy()
+    random = np.random.default_rng(0).normal(size=A.shape)
+    random /= np.linalg.norm(random, axis=0)
+    costs = [lasso_objective(D, b, 0.01, unfold.solve(unfold.Lasso(D, 0.01), b).x).sum() for D in (A, random)]
+    assert b.shape == (200, 16) and costs[0] < 0.95 * costs[1]

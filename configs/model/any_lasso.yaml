@@ -2,6 +2,8 @@
 model:
   name: any_lasso
   layers: 16
+  coupled: false # three more scalars in each layer; the shipped network has this and the next
+  warm_dual: false # start from a feasible dual
 training:
   learning_rate: 0.007
   warm_up: 0.03

@@ -2,6 +2,7 @@
 model:
   name: any_recovery
   layers: 16
+  angles: false # two more features for the controller, as in the shipped network
 target: truth
 training:
   learning_rate: 0.01

@@ -14,8 +14,9 @@ from unfold.kernels.vectors import larger, soft
 
 #: A layer's scalars for one signal, and the squared lengths that the layer leaves for a controller.
 _SCALARS = ("rho", "relaxation", "momentum", "dual_momentum", "threshold")
+_COUPLING = ("ridge", "dual_to_code", "code_to_dual")
 _PROGRESS = ("nonzeros", "size", "move", "dual_move", "surprise")
-SIGNAL = np.dtype([(name, "f8") for name in (*_SCALARS, *_PROGRESS)])
+SIGNAL = np.dtype([(name, "f8") for name in (*_SCALARS, *_COUPLING, *_PROGRESS)])
 #: A layer of `ladmm`, whose ρ is rho·strength^exponent.
 LAYER = np.dtype([(name, "f8") for name in (*_SCALARS, "exponent")])
 
@@ -67,9 +68,11 @@ def _shrink(block: Block, slot: int, signal: Any, penalty: Penalty) -> None:
     real = block.x.dtype.type
     rho = real(signal.rho)
     relaxation = real(signal.relaxation)
-    shift = real((1 - signal.relaxation) / signal.rho)
+    shift = real(1 / signal.rho - signal.relaxation / signal.ridge)
     momentum = real(signal.momentum)
     dual_momentum = real(signal.dual_momentum)
+    dual_to_code = real(signal.dual_to_code / signal.rho)
+    code_to_dual = real(signal.code_to_dual * signal.rho)
     level = real(signal.threshold / signal.rho)
     wall = real(np.inf if penalty.nonnegative else 0)
     x = block.x[slot]
@@ -91,8 +94,8 @@ def _shrink(block: Block, slot: int, signal: Any, penalty: Penalty) -> None:
         surprise += (new - x_ahead[i]) * (new - x_ahead[i])
         x[i] = new
         dual[i] = new_dual
-        x_ahead[i] = new + momentum * change
-        dual_ahead[i] = new_dual + dual_momentum * dual_change
+        x_ahead[i] = new + momentum * change + dual_to_code * dual_change
+        dual_ahead[i] = new_dual + dual_momentum * dual_change + code_to_dual * change
     signal.nonzeros = nonzeros
     signal.size = size
     signal.move = move
@@ -105,14 +108,14 @@ def _layer(block: Block, count: int, factors: Factors, penalty: Penalty) -> None
     real = block.x.dtype.type
     values = factors.values
     for slot in range(count):
-        inverse_rho = real(1 / block.signals[slot].rho)
+        inverse_ridge = real(1 / block.signals[slot].ridge)
         for i in range(len(penalty.weights)):
-            block.by_atom[slot, i] = block.x_ahead[slot, i] - inverse_rho * block.dual_ahead[slot, i]
+            block.by_atom[slot, i] = block.x_ahead[slot, i] - inverse_ridge * block.dual_ahead[slot, i]
     product(block.by_atom, 0, count, factors.to_spectrum, block.misfit, block.indices)
     for slot in range(count):
-        rho = real(block.signals[slot].rho)
+        ridge = real(block.signals[slot].ridge)
         for i in range(len(values)):
-            gain = values[i] / (values[i] * values[i] + rho)
+            gain = values[i] / (values[i] * values[i] + ridge)
             block.misfit[slot, i] = gain * (block.rotated_b[slot, i] - values[i] * block.misfit[slot, i])
     product(block.misfit, 0, count, factors.from_spectrum, block.by_atom, block.indices)
     for slot in range(count):
@@ -141,6 +144,8 @@ def run_admm(
                 signal.momentum = layer.momentum
                 signal.dual_momentum = layer.dual_momentum
                 signal.threshold = layer.threshold
+                signal.ridge = signal.rho
+                signal.dual_to_code = signal.code_to_dual = 0
             _layer(block, count, factors, penalty)
         drop_worse_than_zero(block.x, count, block.b, penalty, None, block.fit, block.indices)
         for slot in range(count):
@@ -149,7 +154,7 @@ def run_admm(
 
 @in_place
 def _largest_correlations(block: Block, count: int, factors: Factors, penalty: Penalty, out: ndarray) -> None:
-    """The least λ at which each solution is zero."""
+    """The least λ at which each solution is zero. Aᵀb is left in `by_atom`."""
     for slot in range(count):
         for i in range(len(factors.values)):
             block.misfit[slot, i] = factors.values[i] * block.rotated_b[slot, i]
@@ -188,8 +193,9 @@ def _describe_progress(signal: Any, lam: float, rank: int, features: ndarray) ->
 
 @compiled
 def run_controlled_admm(
-    b: ndarray, codes: ndarray, penalty: Penalty, factors: Factors, weights: Weights, constants: ndarray
-) -> None:
+    b: ndarray, codes: ndarray, penalty: Penalty, factors: Factors, weights: Weights, constants: ndarray,
+    warm_dual: bool,
+) -> None:  # fmt: skip
     """`any_lasso`. `constants` are the dictionary's features."""
     slots = min(block_size(codes.shape[1]), len(b))
     block = _new_block(slots, b.shape[1], codes.shape[1], factors.values)
@@ -197,9 +203,10 @@ def run_controlled_admm(
     spread = np.expm1(constants[0])
     peaks = np.zeros(slots)
     strengths = np.zeros(slots)
+    feasible = np.zeros(slots)
     hidden = np.zeros((slots, HIDDEN), constants.dtype)
     drive = np.zeros(HIDDEN, constants.dtype)
-    outputs = np.zeros(weights.base.shape[1], constants.dtype)
+    outputs = np.zeros(len(_SCALARS) + len(_COUPLING), constants.dtype)  # without a coupling, its part stays zero
     features = np.zeros(len(weights.inputs), constants.dtype)
     for i in range(len(constants)):
         features[i] = constants[i]
@@ -215,7 +222,12 @@ def run_controlled_admm(
             _describe_character(
                 block.rotated_b[slot], factors.values, strengths[slot], codes.shape[1], characters[slot]
             )
-            strengths[slot] = np.log1p(strengths[slot] * peaks[slot] / penalty.lam)
+            excess = strengths[slot] * peaks[slot] / penalty.lam
+            strengths[slot] = np.log1p(excess)
+            if warm_dual and excess > 1:
+                feasible[slot] = 1 / excess
+                for i in range(codes.shape[1]):
+                    block.dual[slot, i] = block.dual_ahead[slot, i] = feasible[slot] * block.by_atom[slot, i]
         hidden[:] = progress[:] = 0
         for k in range(layers):
             share = k / max(layers - 1, 1)
@@ -232,7 +244,10 @@ def run_controlled_admm(
                 signal.relaxation = outputs[1]
                 signal.momentum = outputs[2]
                 signal.dual_momentum = outputs[3]
-                signal.threshold = lam * np.exp(outputs[4])
+                signal.threshold = lam * np.exp((1 - feasible[slot]) * outputs[4])
+                signal.ridge = signal.rho * np.exp(outputs[5])
+                signal.dual_to_code = outputs[6]
+                signal.code_to_dual = outputs[7]
             _layer(block, count, factors, penalty)
         drop_worse_than_zero(block.x, count, block.b, penalty, peaks, block.fit, block.indices)
         for slot in range(count):

@@ -11,6 +11,7 @@ from unfold.kernels.vectors import add_scaled, lane_sum, larger, loader, store
 HIDDEN = 32
 RESOLUTION = 1e-12
 FLOOR = 1e-24
+LEAST_CHANGE = 1e-2
 load_hidden = loader(lambda dtype: HIDDEN * dtype.bitwidth // 8)
 
 

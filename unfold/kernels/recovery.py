@@ -6,14 +6,24 @@ import numpy as np
 from numpy import ndarray
 
 from unfold.kernels.compiling import compiled, in_place
-from unfold.kernels.controller import FLOOR, HIDDEN, RESOLUTION, Weights, clip, control, load_normalised, log_ratio
+from unfold.kernels.controller import (
+    FLOOR,
+    HIDDEN,
+    LEAST_CHANGE,
+    RESOLUTION,
+    Weights,
+    clip,
+    control,
+    load_normalised,
+    log_ratio,
+)
 from unfold.kernels.elementwise import load_weights, shrunk_step, weight_row
 from unfold.kernels.guard import Penalty, drop_worse_than_zero
-from unfold.kernels.products import block_size, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.spectral import Factors
 from unfold.kernels.vectors import NARROW_BYTES, lane_sum, lanes_of, load, magnitude, store, zero_vector
 
-SIGNAL = np.dtype([(name, "f8") for name in ("energy", "misfit", "divergence")])
+SIGNAL = np.dtype([(name, "f8") for name in ("energy", "misfit", "weak_misfit", "divergence")])
 
 
 @in_place
@@ -50,6 +60,25 @@ def _take_residual(
     features[3] = clip(5 * log_ratio(misfit, signal.misfit), 3)
     features[4] = 5 * log_ratio(weak + floor, misfit)
     signal.misfit = misfit
+    signal.weak_misfit = weak + floor
+
+
+@in_place
+def _describe_angles(
+    residual: ndarray, before: ndarray, change: ndarray, weights: ndarray, misfit: float, features: ndarray
+) -> None:
+    """`before` and `change` go from the last layer's residual and its change to this one's."""
+    along = length = along_before = length_before = weights.dtype.type(0)
+    for i in range(len(weights)):
+        new = residual[i] - before[i]
+        along += weights[i] * residual[i] * new
+        length += weights[i] * new * new
+        along_before += weights[i] * residual[i] * change[i]
+        length_before += weights[i] * change[i] * change[i]
+        before[i] = residual[i]
+        change[i] = new
+    features[5] = 3 * clip(-along / (length + LEAST_CHANGE * misfit), 1)
+    features[6] = 3 * along_before / np.sqrt(misfit * (length_before + LEAST_CHANGE * misfit))
 
 
 @in_place
@@ -92,6 +121,8 @@ def run_recovery(
     fit = workspace(slots, m, values)
     rotated_b = workspace(slots, rank, values)
     spectrum = workspace(slots, rank, values)
+    residual_before = workspace(slots, rank, values)
+    change = workspace(slots, rank, values)
     x = workspace(slots, n, values)
     before = workspace(slots, n, values)
     z = workspace(slots, n, values)
@@ -115,12 +146,17 @@ def run_recovery(
         for slot in range(count):
             peaks[slot] = load_normalised(b[first + slot], signals[slot])
         product(signals, 0, count, factors.left, rotated_b, indices)
-        x[:] = before[:] = z[:] = hidden[:] = 0
+        x[:] = before[:] = z[:] = change[:] = hidden[:] = 0
+        for slot in range(count):
+            copy_row(rotated_b, slot, residual_before, slot)
         for k in range(len(weights.base)):
             product(x, 0, count, factors.to_spectrum, spectrum, indices)
             for slot in range(count):
                 _describe_code(x[slot], before[slot], rank, progress)
                 _take_residual(spectrum[slot], rotated_b[slot], values, weakness, known[slot], k, progress)
+                if len(progress) > 5:
+                    misfit = known[slot].weak_misfit
+                    _describe_angles(spectrum[slot], residual_before[slot], change[slot], weakness, misfit, progress)
                 control(weights, k, features, hidden[slot], drive, outputs[slot])
                 _apply_gains(spectrum[slot], values, unit_ridge * np.exp(outputs[slot, 0]), n)
             product(spectrum, 0, count, factors.from_spectrum, estimate, indices)

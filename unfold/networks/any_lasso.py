@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfold.networks.admm import ADMMScalars, ADMMState, admm_layer
+from unfold.networks.admm import ADMMScalars, ADMMState, Coupling, admm_layer
 from unfold.networks.controller import (
     FLOOR,
     RESOLUTION,
@@ -24,39 +24,50 @@ from unfold.tensors import energy
 
 
 class AnyLasso(ControlledNetwork, name="any_lasso"):
-    """`admm_layer`, with all five scalars from a controller.
+    """`admm_layer`, with all its scalars from a controller: five, and three more for a `Coupling` if `coupled`.
 
     log ρ is the controller's output plus a line over the layers, from 1 − strength to −1 − spread, where strength is
-    log(1 + ‖Aᵀb‖∞/λ). The threshold is a multiple of λ.
+    log(1 + ‖Aᵀb‖∞/λ). The threshold is a multiple of λ, and the ridge one of ρ.
+
+    With `warm_dual`, the dual starts at s·Aᵀb, where s = min(λ/‖Aᵀb‖∞, 1) makes it feasible, and the threshold's
+    logarithm is scaled by 1 − s. As a solution nears zero, the layers' error then does too.
     """
 
-    scalars = ("log_rho", "relaxation", "momentum", "dual_momentum", "log_threshold")
-
-    def build(self) -> None:
-        self.controller = Controller(12, torch.tensor([0, 1.5, 0, 0, 0]).repeat(self.layers, 1))
+    def build(self, coupled: bool = False, warm_dual: bool = False) -> None:
+        start = {"log_rho": 0, "relaxation": 1.5, "momentum": 0, "dual_momentum": 0, "log_threshold": 0}
+        if coupled:
+            start |= {"log_ridge": 0, "dual_to_code": 0, "code_to_dual": 0}
+        self.scalars = tuple(start)
+        self.controller = Controller(12, torch.tensor([*start.values()]).repeat(self.layers, 1))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         svd = dictionary(problem).svd()
         peak = peaks(b)
         lam = problem.lam / peak
         rotated_b = (b / peak) @ svd.left
-        spectrum = rotated_b.detach() * svd.values
-        largest = problem.penalty.dual_norm(spectrum @ svd.right)[:, None]  # type: ignore[attr-defined]
+        correlations = (rotated_b * svd.values) @ svd.right
+        largest = problem.penalty.dual_norm(correlations.detach())[:, None]  # type: ignore[attr-defined]
         strength = (largest / lam).log1p()
         constants = dictionary_features(svd, is_nonnegative(problem))
         spread = constants[0].expm1()
         fixed = torch.cat([constants.expand(b.shape[0], -1), strength / 2 - 2, _character(svd, rotated_b, largest)], 1)
+        is_live = largest > lam  # otherwise the solution is zero
+        rotated_b = rotated_b * is_live
+        feasible = lam / largest.maximum(lam) if self.options["warm_dual"] else torch.zeros_like(lam)
+        dual = correlations * (feasible * is_live)
         progress = b.new_zeros(b.shape[0], 5)
-        state = ADMMState.at(problem.zeros(b))
+        state = ADMMState.at(problem.zeros(b))._replace(dual=dual, dual_ahead=dual)
         hidden = None
         for k in range(self.layers):
             outputs, hidden = self.controller(k, torch.cat([fixed, progress], 1), hidden)
-            log_rho, relaxation, momentum, dual_momentum, log_threshold = outputs
+            log_rho, relaxation, momentum, dual_momentum, log_threshold, *more = outputs
             share = k / max(self.layers - 1, 1)
             rho = (log_rho + (1 - share) * (1 - strength) - share * (1 + spread)).exp()
-            layer = ADMMScalars(rho, relaxation, momentum, dual_momentum, lam * log_threshold.exp())
+            threshold = lam * ((1 - feasible) * log_threshold).exp()
+            layer = ADMMScalars(rho, relaxation, momentum, dual_momentum, threshold)
+            coupling = Coupling(rho * more[0].exp(), *more[1:]) if more else None
             before = state
-            state = admm_layer(problem, rotated_b, before, layer)
+            state = admm_layer(problem, rotated_b, before, layer, coupling)
             progress = _progress(before, state, rho, lam, len(svd.values))
             yield state.x * peak
 
@@ -64,9 +75,8 @@ class AnyLasso(ControlledNetwork, name="any_lasso"):
         from unfold.kernels.admm import run_controlled_admm
 
         constants = dictionary_features(dictionary(self.unit_problem).svd(), is_nonnegative(self.problem))
-        return threaded(
-            self, run_controlled_admm, packed_svd(self), self.packed_controller(), as_array(self, constants)
-        )
+        settings = (as_array(self, constants), self.options["warm_dual"])
+        return threaded(self, run_controlled_admm, packed_svd(self), self.packed_controller(), *settings)
 
 
 def _character(svd: SVD, rotated_b: Tensor, largest: Tensor) -> Tensor:

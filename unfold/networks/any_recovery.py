@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfold.networks.controller import (
     FLOOR,
+    LEAST_CHANGE,
     RESOLUTION,
     ControlledNetwork,
     Controller,
@@ -31,14 +32,17 @@ class AnyRecovery(ControlledNetwork, name="any_recovery"):
 
     z = c·Aᵀ(AAᵀ + ρI)⁻¹(b − Ax) + o·d·z₋
     x₊ = firm(x + β(x − x₋) + γz; θ, qθ),  θ = τ·rms(z)
+
+    With `angles`, the controller also sees how the residual lies to its last two changes. Those are what conjugate
+    gradients would take their step and momentum from.
     """
 
     solves_lasso = False
     scalars = ("log_ridge", "onsager", "momentum", "log_step", "log_threshold", "log_ramp")
 
-    def build(self) -> None:
+    def build(self, angles: bool = False) -> None:
         start = torch.tensor([-1, 1, 0, math.log(0.9), math.log(1.8), math.log(1.6)])
-        self.controller = Controller(9, start.repeat(self.layers, 1))
+        self.controller = Controller(11 if angles else 9, start.repeat(self.layers, 1))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         svd = dictionary(problem).svd()
@@ -54,9 +58,13 @@ class AnyRecovery(ControlledNetwork, name="any_recovery"):
         floor = RESOLUTION * signal_energy / 100
         misfit_before = signal_energy
         x = x_before = carried = problem.zeros(b)
+        residual = rotated_b
+        change = torch.zeros_like(rotated_b)
         hidden = None
         for k in range(self.layers):
+            residual_before = residual.detach()
             residual = rotated_b - (x @ svd.right.T) * svd.values
+            weak_misfit = residual.detach() ** 2 @ weakness + floor
             misfit = energy(residual.detach()) + floor
             size = energy(x.detach()) + FLOOR
             progress = [
@@ -64,8 +72,12 @@ class AnyRecovery(ControlledNetwork, name="any_recovery"):
                 log_ratio(energy((x - x_before).detach()) + RESOLUTION * size, size).clamp(max=1),
                 log_ratio(misfit, signal_energy).clamp(max=1),
                 (5 * log_ratio(misfit, misfit_before)).clamp(-3, 3),
-                5 * log_ratio(residual.detach() ** 2 @ weakness + floor, misfit),
+                5 * log_ratio(weak_misfit, misfit),
             ]
+            if self.options["angles"]:
+                change_before = change
+                change = residual.detach() - residual_before
+                progress += _angles(residual.detach(), change, change_before, weakness, weak_misfit)
             outputs, hidden = self.controller(k, torch.cat([constants, torch.stack(progress, 1)], 1), hidden)
             log_ridge, onsager, momentum, log_step, log_threshold, log_ramp = outputs
 
@@ -87,6 +99,14 @@ class AnyRecovery(ControlledNetwork, name="any_recovery"):
         constants = as_array(self, dictionary_features(svd, is_nonnegative(self.problem)))
         settings = (constants, _unit_ridge(svd.values).item(), MOST_ONSAGER)
         return threaded(self, run_recovery, packed_svd(self), self.packed_controller(), *settings)
+
+
+def _angles(residual: Tensor, change: Tensor, change_before: Tensor, weights: Tensor, misfit: Tensor) -> list[Tensor]:
+    """The best step along the residual's last change, and the residual's cosine with the change before."""
+    step = -((residual * change) @ weights) / (change**2 @ weights + LEAST_CHANGE * misfit)
+    length_before = (change_before**2 @ weights + LEAST_CHANGE * misfit).sqrt()
+    cosine = (residual * change_before) @ weights / (misfit.sqrt() * length_before)
+    return [3 * step.clamp(-1, 1), 3 * cosine]
 
 
 def _unit_ridge(values: Tensor) -> Tensor:

@@ -18,6 +18,8 @@ HIDDEN = 32
 DAMPING = 8
 #: A squared length under this share of ‖x‖² is rounding, and one under FLOOR is zero, for signals of peak 1.
 RESOLUTION, FLOOR = 1e-12, 1e-24
+#: A residual's change under this share of its energy has no direction worth knowing.
+LEAST_CHANGE = 1e-2
 
 
 class Controller(nn.Module):
