@@ -34,6 +34,8 @@ AGAIN = ("lista", "lfista", "deblur")
 CASES = {
     **{name: {"model": name, "target": "lasso" if kind.solves_lasso else "truth"} for name, kind in NETWORKS.items()},
     "conv_lfista": {},
+    "any_lasso_coupled": {"model": "any_lasso", "coupled": True, "warm_dual": True},
+    "any_recovery_angles": {"model": "any_recovery", "target": "truth", "angles": True},
     "alista_truth": {"model": "alista", "target": "truth"},
     "lista_untied": {"model": "lista", "tied": False},
     "lfista_matrices": {"matrices": True},
