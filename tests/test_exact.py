@@ -129,3 +129,13 @@ def test_a_cube_gives_maps(cli, rng):
 def test_the_active_set_refuses_what_it_cannot_solve():
     with pytest.raises(unfold.InputError, match="name no method"):
         unfold.solve(unfold.Problem(np.eye(4), p.Logistic()), np.ones(4), "active_set")
+
+
+def test_codes_with_far_too_many_nonzeros_are_not_started_from(rng):
+    A, b = sparse_problem(rng, 30, 60, 200, 0.05)
+    problem = unfold.Lasso(A, 0.05)
+    cold = unfold.solve(problem, b, "active_set", 1e-9)
+    dense = unfold.Network.named("lfista", problem, layers=1).solve(b, 1e-9)
+    close = unfold.load("any_lasso").on(problem).solve(b, 1e-9)
+    assert (dense.iterations == cold.iterations).all() and close.iterations.sum() < cold.iterations.sum() / 10
+    np.testing.assert_allclose(dense.x, cold.x, atol=1e-9)

@@ -13,7 +13,7 @@ from unfold.errors import InputError, check_positive
 from unfold.problems.certificate import is_certifiable
 from unfold.solvers.fused import fits_kernels
 from unfold.solvers.precision import narrowed
-from unfold.solvers.route import finish
+from unfold.solvers.route import finish, has_exact_route, is_too_dense, probes_of, solve_probes
 from unfold.solvers.solution import Solution
 from unfold.tensors import cast, is_single_precision
 
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 Kernel = Callable[[np.ndarray, np.ndarray], None]
 #: Code entries that go through PyTorch at once, which bounds the memory.
 CHUNK_ENTRIES = 2**19
+#: From this many signals on, a few are solved first, to tell whether the network's codes are worth starting from.
+PROBED_FROM = 128
 #: What a subclass may override without changing what the layers compute from the parameters.
 _HARMLESS = {"__init__", "build", "calibrate", "constrain", "extra_repr"}
 
@@ -94,7 +96,9 @@ def check_certifiable(network: "Network", tol: float) -> None:
 
 def finished(network: "Network", b: Tensor, start: Tensor, tol: float, max_iter: int) -> Solution:
     """In the start's precision, unless rounding would cost a signal its certificate."""
-    solution = finish(network.problem, b, start, tol, max_iter)
+    is_probed = max_iter and len(b) >= PROBED_FROM and has_exact_route(network.problem, b)
+    is_dropped = is_probed and is_too_dense(probes_of(start), solve_probes(network.problem, b, tol))
+    solution = finish(network.problem, b, None if is_dropped else start, tol, max_iter)
     if not is_single_precision(start) or is_single_precision(solution.x) or tol < torch.finfo(torch.float32).eps / 8:
         return solution
     narrow = narrowed(network.problem, b, solution)

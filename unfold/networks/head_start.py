@@ -5,16 +5,13 @@ from torch import Tensor
 
 from unfold.networks.saving import load, shipped
 from unfold.problems import Problem
-from unfold.solvers.exact import solve_exactly
 from unfold.solvers.fused import fits_kernels
-from unfold.solvers.route import CROSSING, probes_of
+from unfold.solvers.route import is_too_dense, probes_of, solve_probes
 
 #: A start saves work in proportion to nonzeros³. In those units, the layers cost this times m·n for a signal.
 LAYERS_COST = 20
 #: The SVD costs this times m·n·rank, and loading the network a constant.
 SVD_COST, LOADING_COST = 20, 2e8
-#: A start with this many times the solution's nonzeros is slower than none.
-MOST_EXCESS = 1.3
 
 
 def network_pays(nonzeros: float, count: int, m: int, n: int) -> bool:
@@ -29,10 +26,8 @@ def head_start(problem: Problem, b: Tensor, tol: float) -> Tensor | None:
     (n,) = problem.code_shape
     if not network_pays(min(m, n), len(b), m, n):
         return None
-    probes = probes_of(b)
-    nonzeros = torch.count_nonzero(solve_exactly(problem, probes, None, tol, CROSSING).x).item() / len(probes)
-    if not network_pays(nonzeros, len(b), m, n):
+    probes = solve_probes(problem, b, tol)
+    if not network_pays(torch.count_nonzero(probes.x).item() / len(probes.x), len(b), m, n):
         return None
     network = load(shipped()["any_lasso"]).on(problem)
-    is_near = torch.count_nonzero(network.encode(probes)).item() / len(probes) <= MOST_EXCESS * nonzeros
-    return network.encode(b) if is_near else None
+    return None if is_too_dense(network.encode(probes_of(b)), probes) else network.encode(b)

@@ -21,6 +21,8 @@ CROSSING = 640
 PROBES = 4
 #: FISTA's iterations on such supports, after which the dictionary is taken to be too coherent for it.
 FISTA_TRIAL = 1000
+#: A start with this many times the solution's nonzeros is slower than none: each extra one leaves the factor singly.
+MOST_EXCESS = 1.3
 
 
 def has_exact_route(problem: Problem, b: Tensor) -> bool:
@@ -53,12 +55,20 @@ def probes_of(b: Tensor) -> Tensor:
     return b[:: max(1, len(b) // PROBES)][:PROBES]
 
 
+def solve_probes(problem: Problem, b: Tensor, tol: float) -> Solution:
+    return solve_exactly(problem, probes_of(b), None, tol, CROSSING)
+
+
+def is_too_dense(starts: Tensor, probes: Solution) -> bool:
+    """Whether the active set would be faster from zero than from starts like these, which are for the probes."""
+    return bool(probes.converged.all() and torch.count_nonzero(starts) > MOST_EXCESS * torch.count_nonzero(probes.x))
+
+
 def _has_large_supports(problem: Problem, b: Tensor, tol: float) -> bool:
     form = exact_form(problem)
     if form is None or form.rank_bound <= CROSSING or len(b) <= 2 * PROBES:
         return False
-    probes = solve_exactly(problem, probes_of(b), None, tol, CROSSING)
-    return bool((probes.status == Status.MAX_ITER).all())
+    return bool((solve_probes(problem, b, tol).status == Status.MAX_ITER).all())
 
 
 def by_fista(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
