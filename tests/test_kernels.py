@@ -13,11 +13,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numba import njit
 
 import unfold
 from helpers import FUSED, lasso_gap, nmse_db, perturbed, sparse_problem
 from unfold import Network
-from unfold.kernels import gram, products, threads
+from unfold.kernels import gram, products, rounded, threads
 
 
 @given(st.integers(1, 200), st.integers(1, 300), st.integers(1, 40), st.floats(0, 1))
@@ -27,6 +28,23 @@ def test_product_matches_numpy_at_any_density(depth, width, count, density):
     matrix, out = rng.normal(size=(depth, width)), np.empty((count, width))
     products.multiply(rows, out, products.pack(matrix))
     np.testing.assert_allclose(out, rows @ matrix, atol=1e-12)
+
+
+@njit
+def rounded_product(x, count, matrix, out):
+    rounded.rounded_product(x, count, matrix, out, rounded.rows_like(x))
+
+
+@given(st.integers(1, 300), st.integers(1, 300), st.integers(1, 12), st.sampled_from(["random", "aligned", "spike"]))
+def test_rounded_product_is_close_and_never_overflows(depth, width, count, kind):
+    rng = np.random.default_rng(depth * width)
+    matrix = (rng.normal(size=(depth, width)) * np.geomspace(1e-3, 1e3, width)).astype("f")
+    rows = {"random": rng.normal(size=(count, depth)), "aligned": matrix[:, 0], "spike": np.eye(1, depth)}[kind]
+    x, out = products.workspace(12, depth, matrix), products.workspace(12, width, matrix)
+    x[:count, :depth] = rows
+    rounded_product(x, count, rounded.Rounded.of(matrix), out)
+    lengths = np.outer(np.linalg.norm(x, axis=1), np.linalg.norm(matrix, axis=0))
+    assert (abs(out[:, :width] - x[:, :depth] @ matrix) <= 1e-4 * lengths).all()
 
 
 def test_product_never_reads_the_padding(rng):

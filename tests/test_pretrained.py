@@ -52,6 +52,16 @@ def test_recover_finds_the_truth_at_any_scale_and_column_lengths(rng):
     assert codes.shape == (4, 25, 200) and codes.dtype == torch.float32
 
 
+@pytest.mark.parametrize("snr_db", [None, 40])
+def test_recover_gives_a_large_batch_the_codes_of_small_ones(rng, snr_db):
+    A, _, b = planted(rng, 101, 203, count=301, snr_db=snr_db)
+    A, b = A * np.geomspace(0.1, 10, 203), np.vstack([b, np.zeros(101)])
+    in_parts = np.vstack([unfold.recover(A, part) for part in np.array_split(b, 3)])
+    at_once = unfold.recover(A, b)
+    assert nmse_db(at_once, in_parts) < -95 and not at_once[-1].any()
+    assert (at_once != in_parts).any(), "the large batch did not take the 16-bit product"
+
+
 @pytest.mark.parametrize(("nonzeros", "snr_db", "fails"), [(15, None, 0), (15, 30, 0), (75, None, 1), (15, 3, 1)])
 def test_recover_knows_when_it_fails(rng, nonzeros, snr_db, fails):
     A, x, b = planted(rng, nonzeros=nonzeros, snr_db=snr_db)

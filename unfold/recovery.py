@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from unfold.forks import fork_safe
+from unfold.networks.any_recovery import AnyRecovery
 from unfold.networks.controller import peaks
-from unfold.networks.encoding import CHUNK_ENTRIES
+from unfold.networks.encoding import CHUNK_ENTRIES, run_kernel
 from unfold.networks.network import Network
 from unfold.networks.saving import load, shipped
 from unfold.problems import L1, Problem
@@ -22,6 +23,8 @@ from unfold.tensors import cast, energy
 FAILED_ABOVE = 0.03
 #: Or if its nonzeros are over this share of the rank: so many explain any signal.
 DENSEST = 0.7
+#: So many signals repay the rounding of the matrix to 16 bits.
+ROUNDED_FROM = 256
 
 
 @cache
@@ -56,12 +59,18 @@ def recover(A: Any, b: Any, *, nonnegative: bool = False, return_failed: bool = 
     problem = Problem(A.toarray() if hasattr(A, "toarray") else A, penalty=L1(nonnegative=nonnegative))
     batch = checked_batch(problem, b)
     network = _network().on(problem)
-    x = network.encode(batch.values)
+    x = _codes(network, batch.values)
     failed = has_failed(network, x, batch.values)
     if return_failed:
         return batch.restore(x), batch.restore(failed)
     warn_of_failures(int(failed.sum()), len(x))
     return batch.restore(x)
+
+
+def _codes(network: Network, b: Tensor) -> Tensor:
+    if len(b) >= ROUNDED_FROM and isinstance(network, AnyRecovery) and fits_kernels(network.unit_problem, b):
+        return run_kernel(network.kernel(rounded=True), network.problem, b)
+    return network.encode(b)
 
 
 def has_failed(network: Network, x: Tensor, b: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The one matrix product of all kernels: a block of signals times a packed matrix, by sparse rows or dense tiles."""
+"""The matrix product of all kernels: a block of signals times a packed matrix, by sparse rows or dense tiles."""
 
 import numpy as np
 from numba.extending import register_jitable

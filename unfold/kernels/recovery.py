@@ -20,6 +20,7 @@ from unfold.kernels.controller import (
 from unfold.kernels.elementwise import load_weights, shrunk_step, weight_row
 from unfold.kernels.guard import Penalty, drop_worse_than_zero
 from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
+from unfold.kernels.rounded import Rounded, rounded_product, rows_like
 from unfold.kernels.spectral import Factors
 from unfold.kernels.vectors import NARROW_BYTES, lane_sum, lanes_of, load, magnitude, store, zero_vector
 
@@ -109,14 +110,15 @@ def _add_onsager(z: ndarray, estimate: ndarray, factor: float, inverse_weights: 
 @compiled
 def run_recovery(
     b: ndarray, codes: ndarray, penalty: Penalty, factors: Factors, weights: Weights, constants: ndarray,
-    unit_ridge: float, most_onsager: float,
+    unit_ridge: float, most_onsager: float, rounded: Rounded,
 ) -> None:  # fmt: skip
+    """`rounded` stands in for Vᵀ, unless it is empty."""
     values = factors.values
     real = values.dtype.type
     m = b.shape[1]
     n = codes.shape[1]
     rank = len(values)
-    slots = min(block_size(n), len(b))
+    slots = min(block_size(n), (len(b) + 3) // 4 * 4)
     signals = workspace(slots, m, values)
     fit = workspace(slots, m, values)
     rotated_b = workspace(slots, rank, values)
@@ -127,6 +129,7 @@ def run_recovery(
     before = workspace(slots, n, values)
     z = workspace(slots, n, values)
     estimate = workspace(slots, n, values)
+    rounded_rows = rows_like(spectrum)
     indices = index_space(slots, max(m, n))
     thresholds = weight_row(penalty.weights)
     inverse_weights = weight_row(real(1) / penalty.weights)
@@ -159,7 +162,10 @@ def run_recovery(
                     _describe_angles(spectrum[slot], residual_before[slot], change[slot], weakness, misfit, progress)
                 control(weights, k, features, hidden[slot], drive, outputs[slot])
                 _apply_gains(spectrum[slot], values, unit_ridge * np.exp(outputs[slot, 0]), n)
-            product(spectrum, 0, count, factors.from_spectrum, estimate, indices)
+            if len(rounded.panels):
+                rounded_product(spectrum, count, rounded, estimate, rounded_rows)
+            else:
+                product(spectrum, 0, count, factors.from_spectrum, estimate, indices)
             for slot in range(count):
                 _, onsager, momentum, log_step, log_threshold, log_ramp = outputs[slot]
                 energy = _add_onsager(z[slot], estimate[slot], onsager * known[slot].divergence, inverse_weights)

@@ -179,6 +179,30 @@ def add_scaled(typing: Any, total: Any, factor: Any, array: Any, offset: Any) ->
 
 
 @intrinsic
+def add_pairs(typing: Any, total: Any, pair: Any, array: Any, offset: Any) -> Any:
+    """`add_scaled`, where each int32 but the total's is two int16, whose products are both added."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums, scalar, values, start = arguments
+        row = builder.load(_address(context, builder, array, values, start, sums.type), align=1)
+        halves, widened = (ir.VectorType(ir.IntType(bits), 2 * total.lanes) for bits in (16, 32))
+        factors = (builder.bitcast(value, halves) for value in (row, _spread(builder, scalar, sums.type)))
+        products = builder.mul(*(builder.sext(factor, widened) for factor in factors))
+        # LLVM knows this pattern as one instruction.
+        picks = (ir.Constant(sums.type, list(range(first, 2 * total.lanes, 2))) for first in (0, 1))
+        return builder.add(sums, builder.add(*(builder.shuffle_vector(products, products, pick) for pick in picks)))
+
+    return total(total, total.dtype, array, types.intp), generate
+
+
+@intrinsic
+def as_real(typing: Any, whole: Any) -> Any:
+    """A vector of int32, as float32."""
+    real = Vector(types.float32, whole.size)
+    return real(whole), lambda context, builder, _, given: builder.sitofp(given[0], context.get_value_type(real))
+
+
+@intrinsic
 def store(typing: Any, vector: Any, array: Any, offset: Any) -> Any:
     """array.flat[offset : offset + lanes] = vector"""
 

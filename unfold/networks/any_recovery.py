@@ -92,12 +92,15 @@ class AnyRecovery(ControlledNetwork, name="any_recovery"):
             misfit_before = misfit
             yield x * peak
 
-    def kernel(self) -> Kernel:
+    def kernel(self, rounded: bool = False) -> Kernel:
+        """With `rounded`, z comes from 16-bit factors. That is faster, but further from `forward` than rounding is."""
         from unfold.kernels.recovery import run_recovery
+        from unfold.kernels.rounded import Rounded
 
         svd = dictionary(self.unit_problem).svd()
         constants = as_array(self, dictionary_features(svd, is_nonnegative(self.problem)))
-        settings = (constants, _unit_ridge(svd.values).item(), MOST_ONSAGER)
+        from_spectrum = Rounded.of(as_array(self, svd.right if rounded else svd.right[:, :0]))
+        settings = (constants, _unit_ridge(svd.values).item(), MOST_ONSAGER, from_spectrum)
         return threaded(self, run_recovery, packed_svd(self), self.packed_controller(), *settings)
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
+from unfold.problems import Problem
 from unfold.problems.certificate import is_certifiable
 from unfold.solvers.fused import fits_kernels
 from unfold.solvers.precision import narrowed
@@ -68,12 +69,7 @@ class Encoder:
     def encode(self, network: "Network", b: Tensor) -> Tensor:
         problem = network.problem
         if kernel := self.kernel_for(network, b):
-            signals = np.ascontiguousarray(b.numpy())
-            codes = np.empty((len(signals), *problem.code_shape), signals.dtype)
-            kernel(signals, codes)
-            if problem.column_lengths is not None:
-                codes /= problem.column_lengths.numpy().astype(codes.dtype)
-            return torch.from_numpy(codes)
+            return run_kernel(kernel, problem, b)
         if not len(b):
             return problem.zeros(b)
         weights = next(network.parameters())
@@ -81,6 +77,15 @@ class Encoder:
         with torch.no_grad():  # cast before the move, since the device may have no double precision
             chunks = [network(cast(chunk, weights.dtype).to(weights.device)).to(b.device) for chunk in b.split(rows)]
         return cast(torch.cat(chunks), b.dtype)
+
+
+def run_kernel(kernel: Kernel, problem: Problem, b: Tensor) -> Tensor:
+    signals = np.ascontiguousarray(b.numpy())
+    codes = np.empty((len(signals), *problem.code_shape), signals.dtype)
+    kernel(signals, codes)
+    if problem.column_lengths is not None:
+        codes /= problem.column_lengths.numpy().astype(codes.dtype)
+    return torch.from_numpy(codes)
 
 
 def check_certifiable(network: "Network", tol: float) -> None:
