@@ -9,7 +9,8 @@ import pytest
 from sklearn.linear_model import Lasso as SklearnLasso
 
 import unfold
-from helpers import SMALL, lasso_objective, nmse_db, textbook_iterates
+from helpers import SMALL, lasso_objective, nmse_db, sparse_problem, textbook_iterates
+from unfold.evaluation import verdict
 
 
 def held_out(run):
@@ -101,3 +102,38 @@ def test_own_codes_in_columns_and_a_page_that_keeps_text_as_text(lasso_run, cli)
     assert json.loads(Path("ev/report.json").read_text())["signals"] == 50
     assert "&lt;b&gt;codes&amp;" in page and "<b>" not in page
     assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 5
+
+
+def untrained_report(A, b, lam):
+    network = unfold.Network.named("lfista", unfold.Lasso(A, lam), layers=2)
+    return unfold.evaluate(network, unfold.Data(dictionary=A, signals=b), robustness=False, budget=2000)
+
+
+def test_a_poor_network_on_near_duplicate_atoms_gets_no_speed_up(rng):
+    A = np.repeat(rng.normal(size=(20, 5)), 8, axis=1) + 0.003 * rng.normal(size=(20, 40))
+    A /= np.linalg.norm(A, axis=0)
+    report = untrained_report(A, rng.normal(size=(60, 5)) @ A[:, ::8].T, 0.01)
+    assert report["nearly_non_unique"] and report["verdict"]["use"] != "network"
+    assert "above the least objective" in report.headline() and "speed-up" not in str(report)
+
+
+@pytest.mark.parametrize(("rows", "is_useless"), [(12, True), (60, False)])
+def test_speed_ups_are_given_only_for_codes_that_beat_zero_clearly(rng, rows, is_useless):
+    A, b = sparse_problem(rng, rows, 40, 64, 0.05)
+    report = untrained_report(A, b, 0.1)
+    assert not report["nearly_non_unique"] and (report["networks"]["lfista"]["nmse_db"] > -3) == is_useless
+    assert ("little better than zero" in str(report)) == is_useless == ("speed-up" not in str(report))
+
+
+@pytest.mark.parametrize(
+    ("excess", "alone", "finished", "use"),
+    [(1e-5, 1, 8, "network"), (1e-5, 9, 12, "solve"), (1e-1, 1, 5, "tol"), (1e-1, 1, 9, "solve")],
+)
+def test_the_verdict_names_the_fastest_route_that_is_accurate(excess, alone, finished, use):
+    content = {
+        "networks": {"net": {"nmse_db": -50, "seconds_per_signal": alone}},
+        "solve": {"seconds_per_signal": 10, "finished_seconds_per_signal": {"net": finished}},
+        "curves": {"net": {"objective_gap": [excess]}},
+        "nearly_non_unique": False,
+    }
+    assert verdict.advice_on_solutions(content)["use"] == use

@@ -24,6 +24,8 @@ from unfold.solvers.fused import fits_kernels
 
 #: Validation signals on which λ is chosen, and test signals on which time is measured.
 SEARCH_SIGNALS, TIMED_SIGNALS = 256, 1000
+#: Test signals that tell whether solutions are nearly non-unique.
+PROBED_SIGNALS = 64
 
 
 @torch.no_grad()
@@ -84,7 +86,8 @@ def compare(
     }
     if goal.is_solved:
         content["solve"] = verdict.against_solve(networks, test, timed)
-        content["nearly_non_unique"] = verdict.is_nearly_non_unique(curves)
+        few = replace(test, samples=samples[:PROBED_SIGNALS])
+        content["nearly_non_unique"] = verdict.is_nearly_non_unique(curves, few, budget)
         content["verdict"] = verdict.advice_on_solutions(content)
     else:
         fista = [min(errors) for errors in zip_longest(*(curves[s]["nmse_db"] for s in SOLVERS), fillvalue=math.inf)]

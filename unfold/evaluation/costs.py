@@ -11,6 +11,8 @@ from unfold.evaluation.baselines import codes_after
 from unfold.problems import Problem
 
 Curves = dict[str, list[float]]
+#: A long run is timed on fewer signals: so many iterations in all, but enough signals to fill both threads' blocks.
+MOST_ITERATIONS, FEWEST_SIGNALS = 500_000, 256
 
 
 def seconds(call: Callable[..., object], *arguments: Any, patience: float = 0.25) -> float:
@@ -33,8 +35,12 @@ def solver_times(problem: Problem, solver: str, curves: Curves, b: Tensor, count
     def at(k: int) -> Problem:
         return problem.with_lam(curves["lam"][k - 1]) if "lam" in curves else problem
 
+    def per_signal(k: int) -> float:
+        timed = b[: max(FEWEST_SIGNALS, MOST_ITERATIONS // k)]
+        return seconds(codes_after, at(k), solver, timed, k) / len(timed)
+
     codes_after(problem, solver, b, 1)
-    return {k: seconds(codes_after, at(k), solver, b, k) / len(b) for k in sorted(counts)}
+    return {k: per_signal(k) for k in sorted(counts)}
 
 
 def cost_to_match(iterations: int | None, times: dict[int, float], network: dict[str, Any]) -> dict[str, Any]:

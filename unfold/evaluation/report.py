@@ -13,7 +13,7 @@ from jinja2 import Environment
 from unfold.evaluation import plots
 from unfold.evaluation.pictures import Picture
 from unfold.evaluation.plots import SOLVER_NAMES
-from unfold.evaluation.verdict import NEAR_DB, percent, times
+from unfold.evaluation.verdict import NEAR_DB, USELESS_DB, percent, times
 from unfold.problems.targets import as_target
 from unfold.storage import write_bytes
 
@@ -74,12 +74,9 @@ class Report(Mapping[str, Any]):
     def headline(self) -> str:
         name, network = next(iter(self["networks"].items()))
         reach = f"{network['layers']} layers of {name} reach {network['nmse_db']:.1f} dB"
-        if self.get("nearly_non_unique"):
+        if doubt := self._doubt():
             excess = self["curves"][name]["objective_gap"][-1]
-            return (
-                f"{network['layers']} layers of {name} come within {percent(excess)} of the least objective. Solutions "
-                f"are nearly non-unique here, so the codes' NMSE of {network['nmse_db']:.1f} dB says little."
-            )
+            return f"{network['layers']} layers of {name} end {percent(excess)} above the least objective. {doubt}"
         matches = {SOLVER_NAMES[solver]: k for solver, k in self["equivalent_iterations"].items() if k}
         fista = network.get("best_fista")
         if matches:
@@ -92,6 +89,15 @@ class Report(Mapping[str, Any]):
                 f"{NEAR_DB} dB of that in {fista['iterations_to_near_best']:,} iterations."
             )
         return f"{reach}. No solver matched that in its {self['budget']:,} iterations, so no speed-up was measured."
+
+    def _doubt(self) -> str | None:
+        """Why matching the networks' NMSE would be no speed-up, if so."""
+        errors = [network["nmse_db"] for network in self["networks"].values()]
+        if self.get("nearly_non_unique"):
+            return f"Solutions are nearly non-unique here, so the codes' NMSE of {errors[0]:.1f} dB says little."
+        if "solve" in self and min(errors) > USELESS_DB:
+            return f"At an NMSE of {errors[0]:.1f} dB, the codes are little better than zero."
+        return None
 
     def notes(self) -> list[str]:
         notes = ["NMSE is 10·log₁₀(Σ‖x̂ − x‖² / Σ‖x‖²). The mean is over the set; the others are of each signal's own."]
@@ -114,7 +120,7 @@ class Report(Mapping[str, Any]):
     def tables(self) -> dict[str, Table]:
         tables = {"Beside the exact solver": self._routes()} if "solve" in self else {}
         tables[plots.error_label(self._content)] = self._errors()
-        if not self.get("nearly_non_unique"):  # matching a meaningless NMSE is no speed-up
+        if not self._doubt():
             tables["What each solver needs to match the network"] = self._costs()
         return tables
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.evaluation.baselines import fixed_curves
 from unfold.evaluation.costs import seconds
 from unfold.evaluation.metrics import Meter
 from unfold.networks.network import Network
@@ -22,6 +23,8 @@ CLEAR_GAIN = 1.3
 GOOD_EXCESS, GOOD_DB = 1e-3, -30
 #: Solutions are nearly non-unique where codes that are 1% above the least objective can still be this far from them.
 NEAR_EXCESS, FAR_DB = 1e-2, -10
+#: Codes with a higher NMSE are little better than zero, so a solver that matches them has done nothing yet.
+USELESS_DB = -3
 #: FISTA has converged where the second half of its iterations gained less than this.
 #: It is "near" its best within NEAR_DB.
 FLAT_DB, NEAR_DB = 0.1, 0.5
@@ -44,9 +47,14 @@ def against_solve(networks: dict[str, Network], test: Meter, b: Tensor) -> dict[
     return result
 
 
-def is_nearly_non_unique(curves: dict[str, dict[str, list[float]]]) -> bool:
-    """Whether some method got close to the least objective while its codes were still far from the solutions."""
-    points = (zip(each["objective_gap"], each["nmse_db"], strict=True) for each in curves.values())
+def is_nearly_non_unique(curves: dict[str, dict[str, list[float]]], few: Meter, budget: int) -> bool:
+    """Whether some method gets close to the least objective while its codes are still far from the solutions.
+
+    The solvers' curves end where they match the network, which for a poor one is too soon to tell. So restarted FISTA
+    also runs on a few signals, for as long as its codes are far.
+    """
+    longer = fixed_curves(few, "fista_restart", budget, lambda errors: errors[-1] <= FAR_DB)
+    points = (zip(each["objective_gap"], each["nmse_db"], strict=True) for each in (*curves.values(), longer))
     return any(excess < NEAR_EXCESS and error > FAR_DB for curve in points for excess, error in curve)
 
 
