@@ -142,7 +142,8 @@ def test_sixteen_layers_beat_fista_on_other_problems(kind, iterations):
         "logistic": lambda: unfold.Problem(3 * A, p.Logistic(), lam=0.5),
         "poisson": lambda: unfold.Problem(A, p.Poisson(), lam=0.5),
     }[kind]()
-    quick_train(data, steps=100, layers=16, problem=problem, training={"batch_size": 64}, out="run")
+    short_run = {"batch_size": 64, "learning_rate": 0.03, "warm_up": 0.15, "side_weight": 0.1}
+    quick_train(data, steps=100, layers=16, problem=problem, training=short_run, out="run")
     b = data.samples(problem, "test").b
     exact, fista = (
         unfold.solve(problem, b, m, tol, k).x

@@ -135,3 +135,12 @@ def test_hard_signals_are_weighted_to_stand_for_all_candidates():
     of_chosen = chosen.reference.square().sum(1)
     torch.testing.assert_close(of_chosen, torch.tensor([900.0, 400, 100, 25, 1, 1, 1, 1]))
     torch.testing.assert_close((chosen.weight * of_chosen).mean(), errors.mean())
+
+
+@pytest.mark.parametrize(("usual", "asked", "searches"), [(0.1, None, True), (1.0, None, False), (1.0, 5, True)])
+def test_the_default_search_waits_until_the_usual_signal_is_learned(usual, asked, searches):
+    network = unfold.Network.named("lfista", unfold.Lasso(np.eye(1), 1e6), layers=1)  # its codes are zero
+    module = Unfolded(network, None, 1.0, Recipe(**section("training", {"batch_size": 8, "candidates": asked})))
+    references = torch.tensor([usual] * 39 + [30])[:, None]
+    chosen = module.chosen(network, Batch(torch.ones(40, 1), references))
+    assert len(chosen.b) == 8 and (30 in chosen.reference) == searches

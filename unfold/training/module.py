@@ -19,6 +19,8 @@ from unfold.training.muon import AdamWithMuon
 
 #: One signal's error counts as at least this. A lower floor would draw training to signals that are exact already.
 LEAST_SIGNAL_ERROR = 1e-13
+#: A relative squared error that is little better than the zero code's.
+HOPELESS_ERROR = 0.5
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Unfolded(lightning.LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         network = self.network if batch.problem is None else self.network.on(batch.problem)
         if len(batch.b) > self.recipe.batch_size:
-            batch = self.hardest(network, batch)
+            batch = self.chosen(network, batch)
         depth = self.depth(network)
         losses = []
         for layer, x in enumerate(network.iterates(batch.b, guarded=False), 1):
@@ -121,6 +123,16 @@ class Unfolded(lightning.LightningModule):
         typical = self.typical_energy or energy(batch.reference).mean().item() or 1.0
         estimate = self.network.goal.estimate(x, batch.readout)
         return energy((estimate - batch.reference) / math.sqrt(typical))
+
+    @torch.no_grad()
+    def chosen(self, network: Network, candidates: Batch) -> Batch:
+        """While the usual signal is as hard as any, a search would only cost time. One that was asked for goes on."""
+        assert candidates.reference is not None
+        size = self.recipe.batch_size
+        plain = candidates._replace(b=candidates.b[:size], reference=candidates.reference[:size])
+        if not self.recipe.candidates and self.errors(network.encode(plain.b), plain).median() > HOPELESS_ERROR:
+            return plain
+        return self.hardest(network, candidates)
 
     @torch.no_grad()
     def hardest(self, network: Network, candidates: Batch) -> Batch:
