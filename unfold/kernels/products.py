@@ -68,14 +68,14 @@ def workspace(rows: int, length: int, like: ndarray) -> ndarray:
     return memory.reshape(rows, width)
 
 
-def pack(matrix: ndarray, dtype: np.dtype | None = None) -> ndarray:
+def pack(matrix: ndarray, dtype: np.dtype | None = None, strip_bytes: int = WIDE_BYTES) -> ndarray:
     """The matrix as (panels, rows, lanes): strips of columns, each contiguous."""
     dtype = dtype or matrix.dtype
     (rows, columns) = matrix.shape
-    lanes = WIDE_BYTES // dtype.itemsize
+    lanes = strip_bytes // dtype.itemsize
     count = -(-columns // lanes)
     # NumPy asks for huge pages from 4 MB on. On one, a matrix fills the L2 cache evenly and costs no TLB misses.
-    size = count * rows * WIDE_BYTES
+    size = count * rows * strip_bytes
     alignment = HUGE_PAGE if size > HUGE_PAGE // 4 else 64
     memory = np.zeros(size + 2 * alignment, np.uint8)
     panels = memory[-memory.ctypes.data % alignment :][:size].view(dtype).reshape(count, rows, lanes)

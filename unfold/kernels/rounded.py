@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from unfold.kernels.compiling import allocating, in_place
 from unfold.kernels.products import pack
-from unfold.kernels.vectors import NARROW_BYTES, WIDE_BYTES, add_pairs, as_real, lanes_of, load, store, zero_vector
+from unfold.kernels.vectors import NARROW_BYTES, add_pairs, as_real, lanes_of, load, store, zero_vector
 
 #: Rows and columns are scaled to this length. Then each entry fits 16 bits, and each inner product 32.
 LENGTH = 32_000
@@ -28,7 +28,9 @@ class Rounded(NamedTuple):
         units = np.linalg.norm(matrix, axis=0) / LENGTH
         whole = np.zeros((columns, rows + rows % 2), np.int16)
         whole[:, :rows] = np.rint(matrix / np.where(units > 0, units, 1)).T
-        return cls(pack(whole.view(np.int32).T), pack(units[None], np.dtype(np.float32)).ravel())
+        # A strip as wide as a tile is contiguous, and so stays in the L1 cache.
+        panels = pack(whole.view(np.int32).T, strip_bytes=NARROW_BYTES)
+        return cls(panels, pack(units[None], np.dtype(np.float32)).ravel())
 
 
 class Rows(NamedTuple):
@@ -66,23 +68,22 @@ def rounded_product(x: ndarray, count: int, matrix: Rounded, out: ndarray, rows:
         units[signal] = _round(x[signal], rows.whole[signal])
     panels = matrix.panels
     depth = panels.shape[1]
-    lanes = lanes_of(pairs, WIDE_BYTES)
+    lanes = lanes_of(pairs, NARROW_BYTES)
     width = out.shape[1]
     for panel in range(len(panels)):
-        for lane in range(0, lanes, lanes_of(pairs, NARROW_BYTES)):
-            column = panel * lanes + lane
-            for signal in range(0, count, 4):
-                first = second = third = fourth = zero_vector(pairs, NARROW_BYTES)
-                tile = pairs[signal : signal + 4]
-                for row in range(depth):
-                    at = (panel * depth + row) * lanes + lane
-                    first = add_pairs(first, tile[0, row], panels, at)
-                    second = add_pairs(second, tile[1, row], panels, at)
-                    third = add_pairs(third, tile[2, row], panels, at)
-                    fourth = add_pairs(fourth, tile[3, row], panels, at)
-                column_units = load(matrix.units, column)
-                at = signal * width + column
-                store(as_real(first) * column_units * units[signal], out, at)
-                store(as_real(second) * column_units * units[signal + 1], out, at + width)
-                store(as_real(third) * column_units * units[signal + 2], out, at + 2 * width)
-                store(as_real(fourth) * column_units * units[signal + 3], out, at + 3 * width)
+        column = panel * lanes
+        for signal in range(0, count, 4):
+            first = second = third = fourth = zero_vector(pairs, NARROW_BYTES)
+            tile = pairs[signal : signal + 4]
+            for row in range(depth):
+                at = (panel * depth + row) * lanes
+                first = add_pairs(first, tile[0, row], panels, at)
+                second = add_pairs(second, tile[1, row], panels, at)
+                third = add_pairs(third, tile[2, row], panels, at)
+                fourth = add_pairs(fourth, tile[3, row], panels, at)
+            column_units = load(matrix.units, column)
+            at = signal * width + column
+            store(as_real(first) * column_units * units[signal], out, at)
+            store(as_real(second) * column_units * units[signal + 1], out, at + width)
+            store(as_real(third) * column_units * units[signal + 2], out, at + 2 * width)
+            store(as_real(fourth) * column_units * units[signal + 3], out, at + 3 * width)
