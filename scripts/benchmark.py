@@ -136,6 +136,8 @@ def networks(_) -> None:
         ("Lasso", lasso, unfold.solve(problem, b.astype(float)).x),
         ("truth", recovery, truth),
     ):
+        for encode in encoders.values():
+            encode(b[:2])  # compiling counts for nobody
         batch = interleaved({name: partial(encode, b) for name, encode in encoders.items()}, 7, 2)
         one = interleaved({name: partial(encode, b[:1]) for name, encode in encoders.items()}, 3, burst=21)
         rows += [
