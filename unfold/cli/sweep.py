@@ -1,15 +1,15 @@
 """`unfold train -m`: Hydra's multirun, with its sweepers and launchers."""
 
-import os
 import subprocess
 import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import hydra
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra._internal.hydra import Hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
@@ -41,9 +41,10 @@ def run_sweep(overrides: list[str]) -> None:
     folder = Path(configs[0]["out"] or new_folder("sweep")).expanduser()
     check_unused(folder)
     target = prepare("train", [f"out={folder}"])[0].replace("out=", "hydra.sweep.dir=", 1)
-    # Hydra reads its arguments from sys.argv, and hides errors unless it is told otherwise.
-    with patch.object(sys, "argv", ["unfold", "-m", target, *overrides]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
-        hydra.main(f"pkg://{CONFIG_MODULE}", "train", version_base="1.3")(_job)()
+    # Not `hydra.main`: it hides errors, and its argument parser fails on Python 3.14.
+    with hydra.initialize_config_module(CONFIG_MODULE, job_name="sweep", version_base="1.3"):
+        engine = cast(Hydra, GlobalHydra.instance().hydra)
+        engine.multirun("train", _job, [target, *overrides])
 
 
 def _job(job: DictConfig) -> None:
