@@ -34,7 +34,7 @@ def export_onnx(network: Network, path: str | Path) -> None:
             (example,),
             input_names=["b"],
             output_names=["x"],
-            dynamic_shapes=({0: torch.export.Dim("batch")},),
+            dynamic_shapes=({0: torch.export.Dim("batch", max=2**31 - 1)},),  # PyTorch 2.7 needs a bound
             dynamo=True,
             optimize=False,  # the optimiser takes tiny constants, such as thresholds for small signals, for zero
             verbose=False,
