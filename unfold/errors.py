@@ -14,7 +14,7 @@ T = TypeVar("T")
 class InputError(ValueError):
     """The input cannot be used. Its one argument is a line with the cause and the fix.
 
-    Example:
+    Examples:
         >>> try:
         ...     unfold.Lasso(np.eye(2), lam=-1)
         ... except unfold.InputError as error:
@@ -26,7 +26,7 @@ class InputError(ValueError):
 class ConvergenceWarning(UserWarning):
     """Some signals did not reach the tolerance. Its one argument is a line that says how many, and why.
 
-    Example:
+    Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     solution = unfold.solve(unfold.Lasso(np.tri(9), 0.01), np.arange(9.0), max_iter=1)

@@ -69,7 +69,7 @@ def learn_dictionary(
     Raises:
         InputError: The signals are all zero or not finite, or every code is zero at this λ.
 
-    Example:
+    Examples:
         >>> rng = np.random.default_rng(0)
         >>> signals = np.eye(3)[rng.integers(3, size=500)] * rng.normal(size=(500, 1))
         >>> abs(unfold.learn_dictionary(signals, atoms=3, lam=0.1)).max(0).round(3)

@@ -50,7 +50,7 @@ def recover(A: Any, b: Any, *, nonnegative: bool = False, return_failed: bool = 
     Raises:
         InputError: The matrix or the signals are complex or not finite, or do not fit each other.
 
-    Example:
+    Examples:
         >>> A = np.random.default_rng(0).normal(size=(60, 120))
         >>> x, failed = unfold.recover(A, 2 * A[:, 7] - A[:, 99], return_failed=True)
         >>> x[[7, 99]].round(3), bool(failed)

@@ -58,7 +58,7 @@ def solve(
     Raises:
         InputError: The signals do not fit the problem or are not finite, or the method does not suit it.
 
-    Example:
+    Examples:
         >>> cube = np.ones((4, 5, 3))
         >>> solution = unfold.solve(unfold.Lasso(np.eye(3), lam=0.25), cube)
         >>> solution.x.shape, solution.x[0, 0], bool(solution.converged.all())
@@ -104,7 +104,7 @@ def solve_path(
     Raises:
         InputError: As for `solve`, and for a count of steps where no λ makes the solution zero.
 
-    Example:
+    Examples:
         >>> path = unfold.solve_path(unfold.Lasso(np.eye(2), 1), [4.0, 1.0], lams=3, ratio=0.25)
         >>> [(lam, solution.x.tolist()) for lam, solution in path]
         [(4.0, [0.0, 0.0]), (2.0, [2.0, 0.0]), (1.0, [3.0, 0.0])]

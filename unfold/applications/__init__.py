@@ -31,7 +31,7 @@ def source_from(settings: Mapping[str, Any]) -> Source:
     Raises:
         InputError: The kind or a key is unknown, or a value is out of its range.
 
-    Example:
+    Examples:
         >>> unfold.applications.source_from({"kind": "mri", "size": 32}).problem(lam=0.1).code_shape
         (32, 32)
     """
@@ -61,7 +61,7 @@ def reconstruct(network: Network, measurements: Any, tol: float | None = None) -
     Raises:
         InputError: The network is no preset's, or the measurements do not fit it.
 
-    Example:
+    Examples:
         >>> data = unfold.applications.source_from({"kind": "patches", "train_size": 99, "validation_size": 9})
         >>> run = unfold.train(data, layers=2, target="truth", trainer={"max_steps": 1}, evaluation=False)
         >>> unfold.applications.reconstruct(run.network, np.ones((20, 30))).shape

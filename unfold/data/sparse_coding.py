@@ -47,7 +47,7 @@ class Data(Source):
     Raises:
         InputError: A setting is out of its range. Files are checked when they are first read.
 
-    Example:
+    Examples:
         >>> data = unfold.Data(m=20, n=40, density=[0.05, 0.15], snr_db=None)
         >>> data.problem(lam=0.1)
         LeastSquares + 0.1·L1 on Dense (40 → 20)

@@ -29,7 +29,7 @@ class SparseCoding(nn.Module):
     Raises:
         InputError: The dictionary is not a real, finite matrix, or λ is not positive.
 
-    Example:
+    Examples:
         >>> layer = unfold.SparseCoding(torch.eye(2), lam=1.0)
         >>> codes = layer(torch.tensor([[3.0, 0.5]]))
         >>> codes.sum().backward()

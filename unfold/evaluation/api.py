@@ -50,7 +50,7 @@ def evaluate(
     Raises:
         InputError: The networks do not fit each other or the data, or their training data are gone.
 
-    Example:
+    Examples:
         >>> problems = [unfold.Data(m=m, n=2 * m).problem(lam=0.1) for m in (30, 60)]
         >>> report = unfold.evaluate("any_lasso", problems=problems)
         >>> [row["networks"]["any_lasso"]["nmse_db"] < -30 for row in report["problems"]]

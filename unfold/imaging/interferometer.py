@@ -43,7 +43,7 @@ class Sky(NamedTuple):
         chi_squared: That of the calibrated visibilities, for each real number in them.
         closure_chi_squared: That of the closure phases, which no gain can change.
 
-    Example:
+    Examples:
         >>> float(unfold.imaging.Sky(np.ones((2, 2)), 144.0, 1.0, 1.0).image.sum())
         4.0
     """
@@ -82,7 +82,7 @@ def interferometry(
     Raises:
         InputError: The file is not of that form, or its baselines do not suit the field.
 
-    Example:
+    Examples:
         >>> lines = [f"{t},A,{s},{1e9 * k},{1e9 * t},0.6,0,0.01" for t in range(3) for k, s in enumerate("BCD", 1)]
         >>> _ = open("point.csv", "w").write("\\n".join(lines))
         >>> unfold.imaging.interferometry("point.csv", size=16, starts=1).image.shape

@@ -72,7 +72,7 @@ def mri(
     Raises:
         InputError: There are several coils but no calibration region and no `coils`, or the shapes do not fit.
 
-    Example:
+    Examples:
         >>> image = np.pad(np.ones((16, 16)), 8)
         >>> mask = np.random.default_rng(0).random(image.shape) < 0.5
         >>> mask[0, 0] = True

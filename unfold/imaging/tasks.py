@@ -64,7 +64,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     Raises:
         InputError: The image has NaN pixels, or is beyond the memory limit.
 
-    Example:
+    Examples:
         >>> noisy = 100 + np.random.default_rng(0).normal(0, 10, (32, 32))
         >>> bool(unfold.imaging.denoise(noisy).std() < 3)
         True
@@ -97,7 +97,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     Raises:
         InputError: The kernel is larger than the image or is no blur, or the image is refused as by `denoise`.
 
-    Example:
+    Examples:
         >>> from scipy.ndimage import convolve
         >>> edge, kernel = np.tri(32), np.ones((1, 5)) / 5
         >>> sharp = unfold.imaging.deblur(convolve(edge, kernel), kernel, noise=0.01)
@@ -143,7 +143,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
     Raises:
         InputError: The mask does not fit or keeps nothing, or the image is refused as by `denoise`.
 
-    Example:
+    Examples:
         >>> ramp = np.linspace(0, 1, 32) * np.ones((32, 1))
         >>> known = np.random.default_rng(0).random(ramp.shape) < 0.5
         >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
@@ -188,7 +188,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
     Raises:
         InputError: The matrix does not fit the measurements, or they are not finite.
 
-    Example:
+    Examples:
         >>> matrix = np.random.default_rng(0).normal(size=(16, 64))
         >>> measurements = np.ones((2, 3, 64)) @ matrix.T
         >>> image = unfold.imaging.image_cs(measurements, matrix)
@@ -250,7 +250,7 @@ def reconstruct(
     Raises:
         InputError: The operator's input is no image, its adjoint is wrong, or b does not fit it.
 
-    Example:
+    Examples:
         >>> halve = np.kron(np.eye(16), [0.5, 0.5])
         >>> downsampling = np.kron(halve, halve)
         >>> unfold.imaging.reconstruct(downsampling @ np.tri(32).ravel(), downsampling).shape

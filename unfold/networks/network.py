@@ -35,7 +35,7 @@ class Network(nn.Module):
     Raises:
         InputError: The network does not suit the problem, or an option is unknown.
 
-    Example:
+    Examples:
         >>> net = unfold.Network.named("lfista", unfold.Lasso(np.eye(2), lam=1), layers=4)
         >>> net.encode([3.0, 0.5]).round(3)
         array([2., 0.])
@@ -86,7 +86,7 @@ class Network(nn.Module):
         Returns:
             The network, at its start.
 
-        Example:
+        Examples:
             >>> unfold.Network.named("lista", unfold.Lasso(np.eye(2), 1), layers=8, tied=False).layers
             8
         """
@@ -180,7 +180,7 @@ class Network(nn.Module):
         Raises:
             InputError: The weights belong to another dictionary or λ, or the layers do not suit the problem.
 
-        Example:
+        Examples:
             >>> net = unfold.load("any_lasso").on(unfold.Lasso(np.eye(2), lam=1))
             >>> net.encode([3.0, 0.5]).round(1)
             array([2., 0.])
@@ -230,7 +230,7 @@ class Network(nn.Module):
         Raises:
             InputError: The signals do not fit the problem, or are not finite.
 
-        Example:
+        Examples:
             >>> unfold.load("lfista").encode(np.zeros((10, 250))).shape
             (10, 500)
         """
@@ -255,7 +255,7 @@ class Network(nn.Module):
         Raises:
             InputError: The network was trained on true codes, or its problem has no gap.
 
-        Example:
+        Examples:
             >>> bool(unfold.load("lfista").solve(np.ones(250), tol=1e-8).gap <= 1e-8)
             True
         """

@@ -42,7 +42,7 @@ def save(network: Network, path: str | Path) -> None:
     Raises:
         InputError: A part of the problem was given an argument that is not a number, text or an array.
 
-    Example:
+    Examples:
         >>> unfold.save(unfold.load("lfista"), "copy.safetensors")
         >>> unfold.load("copy.safetensors").layers
         16
@@ -126,7 +126,7 @@ def load(source: str | Path) -> Network:
     Raises:
         InputError: The file is missing, damaged, or of a newer format.
 
-    Example:
+    Examples:
         >>> unfold.load("lfista").problem
         LeastSquares + 0.1·L1 on Dense (500 → 250)
     """

@@ -14,7 +14,7 @@ from unfold.tensors import norm, per_signal, total
 class NoPenalty(Penalty):
     """h = 0, with which FISTA is Nesterov's method. It takes no arguments.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(2 * np.eye(2), penalty=problems.NoPenalty()), [2.0, -4.0]).x
         array([ 1., -2.])
     """
@@ -50,7 +50,7 @@ class Box(NoPenalty):
     Raises:
         InputError: The box is empty.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(2), penalty=problems.Box(0)), [3.0, -3.0]).x
         array([3., 0.])
     """
@@ -106,7 +106,7 @@ class Ball(_Bounded):
     Args:
         radius: A number above 0.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(2), penalty=problems.Ball(1)), [3.0, 4.0]).x.round(6)
         array([0.6, 0.8])
     """
@@ -127,7 +127,7 @@ class Ball(_Bounded):
 class Simplex(_Bounded):
     """The constraint that x is non-negative and sums to one, as abundances do. It takes no arguments.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(3), penalty=problems.Simplex()), [0.9, 0.5, -1.0]).x.round(6)
         array([0.7, 0.3, 0. ])
     """

@@ -43,7 +43,7 @@ class ConvolutionalDictionary(Operator):
     Raises:
         InputError: The filters are zero, or larger than a signal.
 
-    Example:
+    Examples:
         >>> problems.ConvolutionalDictionary(np.ones((5, 3, 3)), (8, 8)).input_shape
         (5, 8, 8)
     """
@@ -96,7 +96,7 @@ class Convolution(ConvolutionalDictionary):
     Raises:
         InputError: The kernel is zero, or larger than a signal.
 
-    Example:
+    Examples:
         >>> problems.Convolution([1, 2, 3], (4,))(torch.eye(4, dtype=torch.float64)[1:2]).round().abs().tolist()
         [[1.0, 2.0, 3.0, 0.0]]
     """
@@ -122,7 +122,7 @@ class Fourier(Mask):
         centred: True if frequency zero and the image's origin are at size // 2, as MRI tools store them, and False if
             they are at index 0. None is False, with a note for signals that look centred.
 
-    Example:
+    Examples:
         >>> operator = problems.Fourier(np.ones(4), centred=True)
         >>> operator(torch.ones(1, 4)).abs().round().tolist()
         [[0.0, 0.0, 2.0, 0.0]]
@@ -171,7 +171,7 @@ class MultiCoilFourier(Fourier):
     Raises:
         InputError: The coils do not fit the mask.
 
-    Example:
+    Examples:
         >>> problems.MultiCoilFourier(np.ones((4, 6)), np.ones((8, 4, 6)), centred=True).output_shape
         (8, 4, 6)
     """

@@ -24,7 +24,7 @@ class Loss(Part):
 
     Its constructor's arguments are its own. A model file stores them, so they must be numbers, text or arrays.
 
-    Example:
+    Examples:
         >>> class LogCosh(problems.Loss):
         ...     curvature = 1.0
         ...
@@ -97,7 +97,7 @@ class LeastSquares(InterceptLoss):
     Args:
         intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
 
-    Example:
+    Examples:
         >>> problem = unfold.Problem([[1], [-1]], problems.LeastSquares(intercept=True), lam=1)
         >>> float(unfold.solve(problem, [12.0, 8.0]).intercept.round(6))
         10.0
@@ -125,7 +125,7 @@ class Logistic(InterceptLoss):
     Args:
         intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(2), problems.Logistic(), lam=0.25), [1, 0]).x.round(2)
         array([ 1.1, -1.1])
     """
@@ -185,7 +185,7 @@ class Poisson(InterceptLoss):
     Args:
         intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
 
-    Example:
+    Examples:
         >>> np.exp(unfold.solve(unfold.Problem(np.eye(2), problems.Poisson(), lam=1), [5, 9]).x).round(2)
         array([4., 8.])
     """

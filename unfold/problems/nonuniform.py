@@ -25,7 +25,7 @@ class NonUniformFourier(NumpyOperator):
     Raises:
         InputError: The frequencies or the coils do not fit the shape.
 
-    Example:
+    Examples:
         >>> spokes = np.linspace(-0.5, 0.5, 16)[:, None] * np.array([[[1, 0]], [[0.6, 0.8]]])
         >>> problems.NonUniformFourier(spokes, (16, 16)).output_shape
         (2, 16)

@@ -47,7 +47,7 @@ class _SingularValueThreshold(torch.autograd.Function):
 class NuclearNorm(Norm):
     """The sum of the singular values of a code that is a matrix, which makes it low in rank. It takes no arguments.
 
-    Example:
+    Examples:
         >>> problem = unfold.Problem(problems.Mask(np.ones((2, 2))), penalty=problems.NuclearNorm(), lam=1)
         >>> int(np.linalg.matrix_rank(unfold.solve(problem, np.diag([3.0, 0.5])).x))
         1

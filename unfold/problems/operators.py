@@ -24,7 +24,7 @@ class Operator(Part):
     A subclass sets the two shapes and gives `__call__` and `adjoint`, which a dot test checks at the first use. Its
     constructor's arguments are its own. `outer @ inner` composes two operators.
 
-    Example:
+    Examples:
         >>> class Flip(problems.Operator):
         ...     input_shape = output_shape = (2,)
         ...
@@ -110,7 +110,7 @@ class Dense(Operator):
     Raises:
         InputError: The matrix is zero, not finite, or does not fit the shape.
 
-    Example:
+    Examples:
         >>> problems.Dense(np.ones((3, 4)), shape=(2, 2)).input_shape
         (2, 2)
     """
@@ -195,7 +195,7 @@ class Mask(Operator):
     Raises:
         InputError: The mask keeps nothing.
 
-    Example:
+    Examples:
         >>> problems.Mask([1, 0, 1])(torch.ones(1, 3)).tolist()
         [[1.0, 0.0, 1.0]]
     """
@@ -226,7 +226,7 @@ class Crop(Operator):
     Raises:
         InputError: Nothing would be left.
 
-    Example:
+    Examples:
         >>> problems.Crop((6, 8), 2).output_shape
         (2, 4)
     """

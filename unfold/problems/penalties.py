@@ -18,7 +18,7 @@ class Penalty(Part):
 
     Its constructor's arguments are its own. A model file stores them, so they must be numbers, text or arrays.
 
-    Example:
+    Examples:
         >>> class PositivePart(problems.Penalty):
         ...     def value(self, x):
         ...         return x.relu().sum(1)
@@ -127,7 +127,7 @@ class L1(Norm):
     Raises:
         InputError: A weight is negative.
 
-    Example:
+    Examples:
         >>> penalty = problems.L1([1, 0, 1], nonnegative=True)
         >>> unfold.solve(unfold.Problem(np.eye(3), penalty=penalty, lam=1), [3.0, 3.0, -3.0]).x
         array([2., 3., 0.])
@@ -171,7 +171,7 @@ class TransformL1(L1):
     Raises:
         InputError: The transform is not orthogonal, or a weight is negative.
 
-    Example:
+    Examples:
         >>> penalty = problems.TransformL1(problems.DCT((4,)))
         >>> unfold.solve(unfold.Problem(np.eye(4), penalty=penalty, lam=1), [2.1, 1.9, 2.1, 1.9]).x.round(3)
         array([1.5, 1.5, 1.5, 1.5])
@@ -210,7 +210,7 @@ class ElasticNet(Penalty):
         l1_ratio: From 0 to 1.
         nonnegative: Also require x ≥ 0.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(2), penalty=problems.ElasticNet(0.5), lam=2), [3.0, 0.5]).x.round(6)
         array([1., 0.])
     """
@@ -243,7 +243,7 @@ class ElasticNet(Penalty):
 class SquaredL2(ElasticNet):
     """½‖x‖², which makes ridge regression. It takes no arguments.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Problem(np.eye(2), penalty=problems.SquaredL2(), lam=1), [2.0, 4.0]).x.round(6)
         array([1., 2.])
     """
@@ -276,7 +276,7 @@ class GroupLasso(Norm):
     Raises:
         InputError: The groups overlap, or leave an entry out.
 
-    Example:
+    Examples:
         >>> problem = unfold.Problem(np.eye(4), penalty=problems.GroupLasso([7, 7, 9, 9]), lam=2.5)
         >>> unfold.solve(problem, [3.0, 4.0, 1.0, 1.0]).x.round(3)
         array([1.5, 2. , 0. , 0. ])

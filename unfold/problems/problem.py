@@ -32,7 +32,7 @@ class Problem(Part):
     Raises:
         InputError: The parts do not fit each other, or λ is not positive.
 
-    Example:
+    Examples:
         >>> unfold.Problem(np.ones((3, 5)), problems.Logistic(), problems.ElasticNet(), lam=0.5)
         Logistic + 0.5·ElasticNet on Dense (5 → 3)
     """
@@ -182,7 +182,7 @@ class Lasso(Problem):
     Raises:
         InputError: The matrix is zero or not finite, or λ is not positive.
 
-    Example:
+    Examples:
         >>> unfold.solve(unfold.Lasso(np.eye(3), lam=1), [3.0, -2.0, 0.5]).x
         array([ 2., -1.,  0.])
     """

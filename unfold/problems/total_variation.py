@@ -63,7 +63,7 @@ class TotalVariation(Penalty):
         isotropic: Take each gradient's Euclidean length, and not its ℓ1 norm.
         inner_iterations: Steps on the dual in each iteration.
 
-    Example:
+    Examples:
         >>> problem = unfold.Problem(np.eye(4), penalty=problems.TotalVariation(), lam=1)
         >>> unfold.solve(problem, [0.2, -0.2, 4.1, 3.9]).x.round(6)
         array([0.5, 0.5, 3.5, 3.5])

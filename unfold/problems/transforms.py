@@ -47,7 +47,7 @@ class DCT(OrthogonalTransform):
     Args:
         shape: That of a code.
 
-    Example:
+    Examples:
         >>> problems.DCT((4,))(torch.ones(1, 4, dtype=torch.float64))[0, 0].round(decimals=6).item()
         2.0
     """
@@ -69,7 +69,7 @@ class Wavelet(OrthogonalTransform):
     Raises:
         InputError: The wavelet is not orthogonal, or the levels do not fit.
 
-    Example:
+    Examples:
         >>> problems.Wavelet((33, 20), "db2", levels=2).output_shape
         (33, 20)
     """

@@ -59,7 +59,7 @@ class LearnedSparseCoder(_Coder):
     Raises:
         InputError: The dictionary does not fit the samples.
 
-    Example:
+    Examples:
         >>> from unfold.sklearn import LearnedSparseCoder
         >>> LearnedSparseCoder(np.eye(2), tol=1e-8).transform([[3.0, 0.5]])
         array([[2., 0.]])
@@ -160,7 +160,7 @@ class DictionaryLearner(_Coder):
     Raises:
         InputError: The samples are all zero, or every code is zero at this `alpha`.
 
-    Example:
+    Examples:
         >>> from unfold.sklearn import DictionaryLearner
         >>> X = np.random.default_rng(0).normal(size=(100, 4))
         >>> DictionaryLearner(6, alpha=0.5).fit(X).components_.shape

@@ -106,7 +106,7 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
     Raises:
         InputError: A setting is out of its range, or counts are negative.
 
-    Example:
+    Examples:
         >>> from unfold.sklearn import SparseRegressor
         >>> X = np.random.default_rng(0).normal(size=(50, 3))
         >>> SparseRegressor(alpha=0.01).fit(X, 2 * X[:, 1]).coef_.round(1)
@@ -169,7 +169,7 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
     Raises:
         InputError: A setting is out of its range, or there is only one class.
 
-    Example:
+    Examples:
         >>> from unfold.sklearn import SparseClassifier
         >>> SparseClassifier().fit([[0], [1], [2], [3]], ["a", "a", "b", "b"]).predict([[2.5]]).tolist()
         ['b']

@@ -24,7 +24,7 @@ class Method:
         monotone: Keep the better of x₊ and x, as Beck and Teboulle's MFISTA does.
         step: A number, "backtracking", or None for 1/L where L is known and backtracking where it is not.
 
-    Example:
+    Examples:
         >>> careful = unfold.solvers.Method(restart="gradient", monotone=True, step="backtracking")
         >>> unfold.solve(unfold.Lasso(np.eye(2), 1), [3.0, 0.0], careful).x.round(2)
         array([2., 0.])

@@ -29,7 +29,7 @@ class Nesterov:
     Args:
         damping: A factor on β, above 0 and at most 1.
 
-    Example:
+    Examples:
         >>> unfold.solvers.Method(momentum=unfold.solvers.Nesterov(damping=0.9)).momentum
         Nesterov(damping=0.9)
     """
@@ -51,7 +51,7 @@ class StronglyConvex:
     Args:
         mu: The least curvature of the loss as a function of x, above 0.
 
-    Example:
+    Examples:
         >>> method = unfold.solvers.Method(momentum=unfold.solvers.StronglyConvex(mu=1))
         >>> unfold.solve(unfold.Lasso(np.diag([1, 2]), 1), [3.0, 0.0], method).x.round(2)
         array([2., 0.])

@@ -17,7 +17,7 @@ class Status(enum.IntEnum):
 
     It takes no arguments: compare a solution's `status` with its members.
 
-    Example:
+    Examples:
         >>> bool(unfold.solve(unfold.Lasso(np.eye(2), 1), [3.0, 0.0]).status == unfold.solvers.Status.CONVERGED)
         True
     """
@@ -47,7 +47,7 @@ class Solution:
         intercept: The offset, where the loss has one.
         history: On request, the objective from the start on. A finished signal's last value is repeated.
 
-    Example:
+    Examples:
         >>> solution = unfold.solve(unfold.Lasso(np.eye(2), 1), [[3.0, 0.0], [0.0, 2.0]])
         >>> solution.certified, solution.message
         (array([ True,  True]), 'All 2 signals converged.')

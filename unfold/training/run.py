@@ -81,7 +81,7 @@ def train(
     Raises:
         InputError: The data, the problem and the network do not fit each other, or `out` holds another run.
 
-    Example:
+    Examples:
         >>> data = unfold.Data(m=8, n=16, train_size=200, validation_size=50)
         >>> run = unfold.train(data, "lfista", layers=4, trainer={"max_steps": 20}, evaluation=False)
         >>> run.network.encode(np.ones(8)).shape
