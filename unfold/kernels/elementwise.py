@@ -26,7 +26,8 @@ def weight_row(weights: ndarray) -> ndarray:
     if weights.min() == weights.max():
         return np.full(lanes_of(weights, NARROW_BYTES), weights[0], weights.dtype)
     row = workspace(1, len(weights), weights)[0]
-    row[: len(weights)] = weights
+    for i in range(len(weights)):  # a slice assignment takes seconds to compile, for its error message
+        row[i] = weights[i]
     return row
 
 
