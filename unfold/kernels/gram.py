@@ -2,9 +2,9 @@
 
 import numpy as np
 from numpy import ndarray
+from torch import Tensor
 
-from unfold.kernels.products import multiply, pack
-from unfold.kernels.threads import in_slices
+from unfold.kernels.products import pack
 
 
 class Gram:
@@ -14,11 +14,10 @@ class Gram:
         self._packed: dict[np.dtype, tuple[ndarray, ndarray]] = {}
 
     @classmethod
-    def of(cls, dictionary: ndarray, analysis: ndarray, threads: int) -> "Gram":
+    def of(cls, dictionary: Tensor, analysis: Tensor) -> "Gram":
         """From A and W, both m×n in double precision."""
-        gram = np.empty((dictionary.shape[1],) * 2)
-        in_slices(multiply, [np.ascontiguousarray(dictionary.T), gram], [pack(analysis)], threads)
-        return cls(analysis, gram)
+        # NumPy's product would leave a second pool of threads spinning beside the kernels.
+        return cls(analysis.numpy(), (dictionary.T @ analysis).numpy())
 
     def packed(self, dtype: np.dtype) -> tuple[ndarray, ndarray]:
         """W and G, as `product` takes them."""

@@ -67,8 +67,7 @@ def layers_kernel(network: Network, analyses: Sequence[Tensor] = (), /, **fields
     for name, values in fields.items():
         schedule[name] = values.detach().numpy() if isinstance(values, Tensor) else values
     operator = dictionary(network.unit_problem)
-    threads = torch.get_num_threads()
-    grams = [Gram.of(operator.matrix.numpy(), W.detach().double().numpy(), threads) for W in analyses]
+    grams = [Gram.of(operator.matrix, W.detach().double()) for W in analyses]
     dtype = as_array(network, torch.zeros(())).dtype
     stages = [gram.packed(dtype) for gram in grams or [gram_of(operator)]]
     stages += stages[:1] * (2 - len(stages))  # always two, so that one compiled kernel serves every network

@@ -40,8 +40,7 @@ def gram_of(operator: Dense) -> "Gram":
     from unfold.kernels.gram import Gram
 
     if operator not in _grams:
-        matrix = operator.matrix.numpy()
-        _grams[operator] = Gram.of(matrix, matrix, torch.get_num_threads())
+        _grams[operator] = Gram.of(operator.matrix, operator.matrix)
     return _grams[operator]
 
 
