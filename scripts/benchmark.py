@@ -14,7 +14,7 @@ from public_data import jasper_ridge, parse_arguments, run_parts
 from threadpoolctl import threadpool_limits
 
 import unfold
-from unfold.data.layout import read_dictionary
+from unfold.io.layout import read_dictionary
 from unfold.problems import L1
 from unfold.solvers import exact, route
 

@@ -14,9 +14,9 @@ from scipy import ndimage
 from skimage import data, metrics
 
 from unfold import imaging
-from unfold.applications import degradations
-from unfold.applications.images import image_files, read_image
-from unfold.data.files import read_array
+from unfold.datasets import degradations
+from unfold.datasets.photo_files import image_files, read_image
+from unfold.io.files import read_array
 
 #: Takes a clean image and its number in the set, and gives its restoration from a simulated measurement.
 Trial = Callable[[np.ndarray, int], np.ndarray]

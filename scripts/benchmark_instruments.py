@@ -17,8 +17,8 @@ from public_data import jasper_ridge, parse_arguments, run_parts
 from scipy import ndimage
 
 from unfold import imaging
-from unfold.data.cfl import write_cfl
-from unfold.data.files import read_array
+from unfold.io.cfl import write_cfl
+from unfold.io.files import read_array
 
 BART_LAMS = (0.0005, 0.001, 0.002, 0.004, 0.007, 0.01, 0.02)
 #: The library's atoms of tree, water, dirt and road.

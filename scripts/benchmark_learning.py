@@ -14,7 +14,7 @@ from public_data import parse_arguments, run_parts
 from sklearn.decomposition import MiniBatchDictionaryLearning
 
 import unfold
-from unfold.applications.images import image_files, read_image
+from unfold.datasets.photo_files import image_files, read_image
 from unfold.dictionaries.pools import pool_of_patches
 from unfold.evaluation.plots import panels
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfold.applications.images import photographs, random_crops
+from unfold.datasets.photo_files import photographs, random_crops
 
 
 def photo_patches(split: str, count: int) -> np.ndarray:

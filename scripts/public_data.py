@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from unfold.data.files import read_array
+from unfold.io.files import read_array
 
 FILES = {
     "dictionary": "ALISTA's 250×500 dictionary",

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import importlib
 import inspect
 from pathlib import Path
 
@@ -11,14 +12,13 @@ import torch
 
 import unfold
 import unfold.sklearn
-from unfold import applications, imaging, problems, solvers
+from unfold import applications, imaging, moved, problems, solvers
 
 PACKAGE = Path(unfold.__file__).parent
 # Each may import only from those before it.
 ORDER = [
-    "errors", "storage", "tensors", "settings", "forks", "kernels", "problems", "solvers", "networks", "solving",
-    "recovery",
-    "dictionaries", "data", "learning", "imaging", "applications", "evaluation", "training", "sklearn", "cli",
+    "moved", "errors", "storage", "tensors", "settings", "forks", "kernels", "problems", "solvers", "priors",
+    "networks", "dictionaries", "io", "api", "imaging", "datasets", "evaluation", "training", "sklearn", "cli",
 ]  # fmt: skip
 
 
@@ -48,6 +48,11 @@ def test_no_modules_import_each_other():
 
     graph = {module: imports(path) & MODULES.keys() for module, path in MODULES.items()}
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES) > 100
+
+
+def test_the_import_paths_of_earlier_releases_give_the_same_modules():
+    for old, new in moved.MOVED.items():
+        assert importlib.import_module(f"unfold.{old}") is importlib.import_module(f"unfold.{new}")
 
 
 PUBLIC = {

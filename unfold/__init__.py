@@ -4,22 +4,25 @@ import importlib
 import os
 from typing import TYPE_CHECKING, Any
 
+from unfold import moved
+
 if TYPE_CHECKING:
-    from unfold.data.sparse_coding import Data
-    from unfold.dictionaries.layer import SparseCoding
+    from unfold.api.coding_layer import SparseCoding
+    from unfold.api.learn_dictionary import learn_dictionary
+    from unfold.api.recover import recover
+    from unfold.api.solve import solve, solve_path
+    from unfold.datasets.sparse_coding import Data
     from unfold.errors import ConvergenceWarning, InputError
     from unfold.evaluation.api import evaluate
-    from unfold.learning import learn_dictionary
     from unfold.networks.network import Network
     from unfold.networks.saving import load, save
     from unfold.problems import Lasso, Problem
-    from unfold.recovery import recover
     from unfold.solvers.solution import Solution
-    from unfold.solving import solve, solve_path
     from unfold.training.run import train
 
 __version__ = "0.2.0"
 _IMPORTED_IN = os.getpid()
+moved.install()
 __all__ = [
     "ConvergenceWarning", "Data", "InputError", "Lasso", "Network", "Problem", "Solution", "SparseCoding",
     "evaluate", "learn_dictionary", "load", "recover", "save", "solve", "solve_path", "train",
@@ -27,16 +30,16 @@ __all__ = [
 
 # Names load on first use, so that `unfold --help` needs no PyTorch and `solve` no Lightning.
 _HOMES = {
-    "data.sparse_coding": ("Data",),
-    "dictionaries.layer": ("SparseCoding",),
-    "learning": ("learn_dictionary",),
-    "recovery": ("recover",),
+    "datasets.sparse_coding": ("Data",),
+    "api.coding_layer": ("SparseCoding",),
+    "api.learn_dictionary": ("learn_dictionary",),
+    "api.recover": ("recover",),
     "errors": ("ConvergenceWarning", "InputError"),
     "evaluation.api": ("evaluate",),
     "networks.network": ("Network",),
     "networks.saving": ("load", "save"),
     "problems": ("Lasso", "Problem"),
-    "solving": ("solve", "solve_path"),
+    "api.solve": ("solve", "solve_path"),
     "solvers.solution": ("Solution",),
     "training.run": ("train",),
 }

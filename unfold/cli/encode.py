@@ -6,7 +6,7 @@ from unfold.cli.config import composed, prepare
 from unfold.errors import InputError
 
 if TYPE_CHECKING:
-    from unfold.applications.application import Application
+    from unfold.datasets.application import Application
     from unfold.networks.network import Network
 
 
@@ -18,13 +18,13 @@ def run(arguments: list[str]) -> int:
 
     from unfold.cli.problem import bound_network
     from unfold.cli.streaming import in_double, stream
-    from unfold.data.layout import check_same_axis
+    from unfold.io.layout import check_same_axis
 
     network = bound_network(config)
     if tol is not None:
         network.check_certifiable(tol)
     if network.provenance.get("data", {}).get("kind", "sparse_coding") != "sparse_coding":
-        from unfold.applications import application_of
+        from unfold.datasets.presets import application_of
 
         if application := application_of(network):
             return _reconstruct(config, network, application)
@@ -38,8 +38,8 @@ def run(arguments: list[str]) -> int:
 
 def _recover(config: dict[str, Any], network: "Network") -> int:
     """Also tells how many signals it probably failed on."""
+    from unfold.api.recover import has_failed, warn_of_failures
     from unfold.cli.streaming import stream
-    from unfold.recovery import has_failed, warn_of_failures
     from unfold.tensors import as_tensor
 
     failures = []
@@ -58,7 +58,7 @@ def _recover(config: dict[str, Any], network: "Network") -> int:
 def _reconstruct(config: dict[str, Any], network: "Network", application: "Application") -> int:
     """An application's network gives the reconstruction, not the codes."""
     from unfold.cli.outputs import checked_outputs
-    from unfold.data.images import IMAGE_SUFFIXES
+    from unfold.io.images import IMAGE_SUFFIXES
 
     output, details = checked_outputs(config, IMAGE_SUFFIXES if application.gives_images else ())
     if details:

@@ -100,8 +100,8 @@ def _make_paths_absolute(config: dict[str, Any]) -> None:
 
 
 def _train(config: dict[str, Any], folder: Path) -> None:
-    from unfold.applications import source_from
     from unfold.cli.problem import build_problem
+    from unfold.datasets.presets import source_from
 
     source = source_from(config["data"])
     problem = build_problem(config, source)

@@ -20,11 +20,11 @@ def run(arguments: list[str]) -> None:
     if config["lam"] is None and config["nonzeros"] is None:
         config["lam"] = USUAL_LAM
 
+    from unfold.api.learn_dictionary import new_learner
     from unfold.cli.outputs import checked_outputs
-    from unfold.data.images import IMAGE_SUFFIXES, is_image_file
-    from unfold.data.writers import write_rows
     from unfold.dictionaries.learner import Settings
-    from unfold.learning import new_learner
+    from unfold.io.images import IMAGE_SUFFIXES, is_image_file
+    from unfold.io.writers import write_rows
 
     output, picture = checked_outputs(config, (), "picture", IMAGE_SUFFIXES)
     if picture is not None and not is_image_file(picture):
@@ -51,10 +51,10 @@ def run(arguments: list[str]) -> None:
 
 
 def _pool(config: dict[str, Any]) -> "Pool":
-    from unfold.applications.images import image_files
-    from unfold.data.images import is_image_file, read_image
+    from unfold.api.learn_dictionary import pool_of
+    from unfold.datasets.photo_files import image_files
     from unfold.dictionaries.pools import pool_of_patches
-    from unfold.learning import pool_of
+    from unfold.io.images import is_image_file, read_image
     from unfold.storage import check_fits
 
     source = str(config["input"])
@@ -76,8 +76,8 @@ def _pool(config: dict[str, Any]) -> "Pool":
 
 def _draw(path: Path, atoms: "np.ndarray") -> None:
     """As patches where their length is a square, and otherwise as curves."""
-    from unfold.data.images import write_picture
-    from unfold.data.mosaic import as_curves, mosaic
+    from unfold.io.images import write_picture
+    from unfold.io.mosaic import as_curves, mosaic
 
     side = math.isqrt(atoms.shape[1])
     write_picture(path, mosaic(atoms.reshape(-1, side, side) if side**2 == atoms.shape[1] else as_curves(atoms)), 1)

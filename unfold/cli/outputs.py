@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from unfold.data.files import locate
-from unfold.data.writers import check_output
 from unfold.errors import InputError
+from unfold.io.files import locate
+from unfold.io.writers import check_output
 
 _INPUT_KEYS = ("input", "dictionary", "kernel", "mask", "matrix", "coils", "start")
 

@@ -5,10 +5,10 @@ import math
 from typing import Any
 
 from unfold import problems
-from unfold.data.files import is_array_file
-from unfold.data.layout import read_dictionary, read_filters, read_tensor
-from unfold.data.source import Source, check_range
+from unfold.datasets.source import Source, check_range
 from unfold.errors import InputError, choose, first_line
+from unfold.io.files import is_array_file
+from unfold.io.layout import read_dictionary, read_filters, read_tensor
 from unfold.networks.network import Network
 from unfold.networks.saving import load
 from unfold.problems import Problem

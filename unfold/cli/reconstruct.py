@@ -25,14 +25,14 @@ def run(arguments: list[str]) -> None:
     check_choice("task", task, *_KEYS)
     _check_keys(config, task)
 
-    from unfold.cli import reconstructing
+    from unfold.cli import image_files
 
     if task == "mri":
-        reconstructing.scan(config)
+        image_files.scan(config)
     elif task == "interferometry":
-        reconstructing.sky(config)
+        image_files.sky(config)
     else:
-        reconstructing.image(config)
+        image_files.image(config)
 
 
 def _check_keys(config: dict[str, Any], task: str) -> None:

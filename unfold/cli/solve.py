@@ -9,10 +9,10 @@ def run(arguments: list[str]) -> int:
     if config["data"]["dictionary"] is None and not config.get("operator"):
         raise InputError("data.dictionary= is missing: give the file of the dictionary.")
 
+    from unfold.api.solve import solve
     from unfold.cli.problem import build_problem
     from unfold.cli.streaming import in_double, stream
-    from unfold.data.sparse_coding import Data
-    from unfold.solving import solve
+    from unfold.datasets.sparse_coding import Data
 
     problem = build_problem(config, Data(**config["data"], signals=config["input"]))
     options = [config[key] for key in ("solver", "tol", "max_iter")]

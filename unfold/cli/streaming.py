@@ -9,10 +9,10 @@ import numpy as np
 from tqdm import tqdm
 
 from unfold.cli.outputs import checked_outputs
-from unfold.data.files import read_array
-from unfold.data.layout import as_items, layout_of
-from unfold.data.writers import write_rows
 from unfold.errors import ConvergenceWarning, InputError
+from unfold.io.files import read_array
+from unfold.io.layout import as_items, layout_of
+from unfold.io.writers import write_rows
 from unfold.problems import Problem
 from unfold.solvers.solution import NOT_CERTIFIED, Solution, describe_statuses
 

@@ -7,9 +7,9 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from unfold.applications import source_from
-from unfold.data.source import Source
-from unfold.data.sparse_coding import Data
+from unfold.datasets.presets import source_from
+from unfold.datasets.source import Source
+from unfold.datasets.sparse_coding import Data
 from unfold.errors import InputError
 from unfold.evaluation.compare import compare, iteration_budget
 from unfold.evaluation.problem_sets import ProblemSet, compare_on_set

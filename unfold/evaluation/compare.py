@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from unfold.data.source import Samples, Source
-from unfold.data.targets import TEST_TOL, with_solutions
+from unfold.datasets.source import Samples, Source
+from unfold.datasets.targets import TEST_TOL, with_solutions
 from unfold.errors import check_count
 from unfold.evaluation import verdict
 from unfold.evaluation.baselines import SOLVERS, fixed_curves, tuned_curves

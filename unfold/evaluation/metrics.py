@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.data.source import Samples
+from unfold.datasets.source import Samples
 from unfold.problems import L1, ElasticNet, GroupLasso, Operator, Problem
 from unfold.problems.targets import TRUTH, Target, as_target
 from unfold.tensors import norm, widen

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.applications.application import Application
-from unfold.data.source import Source
+from unfold.datasets.application import Application
+from unfold.datasets.source import Source
 from unfold.errors import optional
 from unfold.evaluation.baselines import codes_after
 from unfold.evaluation.metrics import LIMIT_DB, Meter, decibels

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from unfold.data.source import Case, Samples, Source, from_range
-from unfold.data.targets import TRAINING_TOL, solutions
+from unfold.datasets.source import Case, Samples, Source, from_range
+from unfold.datasets.targets import TRAINING_TOL, solutions
 from unfold.evaluation.baselines import LambdaSearch
 from unfold.evaluation.costs import seconds
 from unfold.evaluation.metrics import Meter

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from unfold.data.source import Samples, Source
-from unfold.data.sparse_coding import Data
-from unfold.data.targets import TRAINING_TOL, solutions, with_solutions
+from unfold.datasets.source import Samples, Source
+from unfold.datasets.sparse_coding import Data
+from unfold.datasets.targets import TRAINING_TOL, solutions, with_solutions
 from unfold.evaluation.metrics import Meter
 from unfold.networks.network import Network
 from unfold.problems import LeastSquares

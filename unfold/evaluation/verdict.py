@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfold.api.solve import solve
 from unfold.evaluation.baselines import fixed_curves
 from unfold.evaluation.costs import seconds
 from unfold.evaluation.metrics import Meter
 from unfold.networks.network import Network
 from unfold.problems.certificate import is_certifiable
 from unfold.solvers.route import has_exact_route
-from unfold.solving import solve
 
 #: The gaps at which `solve`, and the network with `tol`, are timed: on the active set, and on FISTA.
 EXACT_TOL, ITERATIVE_TOL = 1e-8, 1e-4

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from unfold.imaging.espirit import coil_maps
 from unfold.imaging.noise import noise_in_kspace
-from unfold.imaging.restoring import through
+from unfold.imaging.prior_solver import through
 from unfold.imaging.whitening import whitening_for
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import MultiCoilFourier, Operator

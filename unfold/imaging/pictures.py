@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from unfold.data.images import write_picture
 from unfold.imaging.interferometer import Sky
+from unfold.io.images import write_picture
 from unfold.storage import atomic_write
 
 

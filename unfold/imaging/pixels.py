@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.data.images import in_type
 from unfold.errors import InputError
+from unfold.io.images import in_type
 from unfold.storage import check_fits
 from unfold.tensors import refuse_masked
 

@@ -15,7 +15,7 @@ from unfold.errors import InputError, check_positive
 from unfold.forks import fork_safe
 from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
-from unfold.imaging.restoring import Checkpoint, in_faded_tiles, prior_of, progress, through, with_found_noise
+from unfold.imaging.prior_solver import Checkpoint, in_faded_tiles, prior_of, progress, through, with_found_noise
 from unfold.networks.consistency import Consistency, kind_of
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Mask, Operator

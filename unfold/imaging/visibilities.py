@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfold.data.text import numbers_of, read_sheet
 from unfold.errors import InputError
+from unfold.io.text import numbers_of, read_sheet
 
 COLUMNS = "time, two stations, u, v, amplitude, phase in degrees and σ"
 #: A pause of more hours than this ends a scan, as does this length.

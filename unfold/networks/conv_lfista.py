@@ -11,8 +11,8 @@ from torch.nn import functional
 from unfold.errors import InputError, check_count
 from unfold.networks.consistency import KINDS, Consistency, kind_of
 from unfold.networks.network import Network
-from unfold.networks.prior import GRID, Prior, mirrored
-from unfold.networks.tiles import in_tiles
+from unfold.priors.denoiser import GRID, Prior, mirrored
+from unfold.priors.tiles import in_tiles
 from unfold.problems import LeastSquares, Problem
 from unfold.problems.restoration import Identity
 from unfold.tensors import dot, energy, per_signal, rms, tiny

@@ -8,9 +8,9 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 import unfold
+from unfold.api.learn_dictionary import new_learner, pool_of
 from unfold.dictionaries.learner import Settings
 from unfold.errors import InputError
-from unfold.learning import new_learner, pool_of
 from unfold.networks.saving import shipped
 from unfold.problems import L1, Problem
 from unfold.problems.problem import dictionary

@@ -7,7 +7,7 @@ import lightning
 import numpy as np
 from torch import Tensor
 
-from unfold.data.source import Samples, Source
+from unfold.datasets.source import Samples, Source
 from unfold.problems import Operator, Problem
 
 #: Steps between two validations and checkpoints.

@@ -14,8 +14,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from tqdm import tqdm
 
-from unfold.data.mosaic import mosaic
 from unfold.errors import InputError, first_line
+from unfold.io.mosaic import mosaic
 from unfold.networks.saving import save
 from unfold.settings import MODEL_FILE
 from unfold.storage import write_bytes

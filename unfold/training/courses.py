@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import torch
 
-from unfold.data.files import axis_of
-from unfold.data.source import Samples, Source
-from unfold.data.sparse_coding import Data
-from unfold.data.targets import TRAINING_TOL, with_solutions
+from unfold.datasets.source import Samples, Source
+from unfold.datasets.sparse_coding import Data
+from unfold.datasets.targets import TRAINING_TOL, with_solutions
 from unfold.errors import InputError
 from unfold.evaluation.baselines import LambdaSearch
 from unfold.evaluation.compare import SEARCH_SIGNALS, compare
 from unfold.evaluation.metrics import Meter
 from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
 from unfold.evaluation.report import Report
+from unfold.io.files import axis_of
 from unfold.networks.network import Network
 from unfold.problems import Problem
 from unfold.problems.part import fingerprint

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from unfold.applications import source_from
-from unfold.data.source import Source, check_range
+from unfold.datasets.presets import source_from
+from unfold.datasets.source import Source, check_range
 from unfold.errors import InputError, check_count
 from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report

@@ -1,1 +1,0 @@
-"""Synthetic problems, users' files, and targets from the solvers."""
