@@ -59,6 +59,11 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def as_plain_numbers(value: Any) -> Any:
+    """NumPy's scalars and arrays, and tensors, as Python's numbers and lists. Anything else stays."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     value = value.item() if getattr(value, "ndim", None) == 0 else value  # such as a tensor's maximum
     if not is_number(value) or value < 0 or (value == 0 and not or_zero):
@@ -67,6 +72,7 @@ def check_positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
+    value = as_plain_numbers(value)
     if not is_number(value) or value != int(value) or value < least:
         raise InputError(f"{name} is {value!r}: give a whole number of {least} or more.")
     return int(value)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, first_line
+from unfold.problems.adjoints import LinearMap
 from unfold.problems.operators import Dense, Operator
 from unfold.storage import check_fits
 from unfold.tensors import as_tensor, constant
@@ -17,20 +18,9 @@ from unfold.tensors import as_tensor, constant
 LANCZOS_MARGIN = 1.001  # a thousand times the tolerance that Lanczos runs to
 
 
-class _Linear(torch.autograd.Function):
-    """A linear map of rows in NumPy, whose gradient is its adjoint."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, apply: Callable[..., Any], adjoint: Callable[..., Any]) -> Tensor:
-        ctx.maps = (adjoint, apply)
-        ctx.complex_input = rows.is_complex()
-        result = torch.from_numpy(np.ascontiguousarray(apply(rows.detach().cpu().resolve_conj().numpy())))
-        return result.to(rows.dtype.to_complex() if result.is_complex() else rows.dtype).to(rows.device)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        gradient = _Linear.apply(gradients[0], *ctx.maps)
-        return gradient if ctx.complex_input else gradient.real, None, None
+def _in_numpy(apply: Callable[[np.ndarray], np.ndarray], rows: Tensor) -> Tensor:
+    result = torch.from_numpy(np.ascontiguousarray(apply(rows.cpu().resolve_conj().numpy())))
+    return result.to(rows.dtype.to_complex() if result.is_complex() else rows.dtype).to(rows.device)
 
 
 class NumpyOperator(Operator):
@@ -51,7 +41,8 @@ class NumpyOperator(Operator):
     def _apply(self, values: Tensor, apply: Any, adjoint: Any, shape: tuple[int, ...]) -> Tensor:
         if not len(values):
             return values.new_zeros(0, *shape, dtype=values.dtype.to_complex() if self.is_complex else values.dtype)
-        return _Linear.apply(values.flatten(1), apply, adjoint).unflatten(1, shape)
+        maps = (partial(_in_numpy, apply), partial(_in_numpy, adjoint))
+        return LinearMap.apply(values.flatten(1), *maps).unflatten(1, shape)
 
     def squared_norm(self) -> float:
         return self.original._top_eigenvalue * LANCZOS_MARGIN
@@ -134,4 +125,6 @@ def as_operator(source: Any) -> Operator:
         return Sparse(source)
     if hasattr(source, "rmatmat"):
         return External(source)
+    if callable(source):
+        raise InputError("the operator is a plain function or module: give problems.Linear(function, input_shape).")
     return Dense(as_tensor(source, "the dictionary"))

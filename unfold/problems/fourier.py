@@ -18,6 +18,15 @@ def _last_axes(count: int) -> tuple[int, ...]:
     return tuple(range(-count, 0))
 
 
+def divided_in_frequency(values: Tensor, power: Tensor, rho: Tensor) -> Tensor:
+    """(P + ρ)⁻¹values for the circulant P with this spectrum, which must be even if the values are real."""
+    axes = _last_axes(power.dim())
+    if values.is_complex():
+        return torch.fft.ifftn(torch.fft.fftn(values, dim=axes) / (power + rho), dim=axes)
+    spectrum = torch.fft.rfftn(values, dim=axes)
+    return torch.fft.irfftn(spectrum / (power[..., : spectrum.shape[-1]] + rho), s=power.shape, dim=axes)
+
+
 def has_count_last(shape: tuple[int, ...]) -> bool:
     """Whether a stack of filters is square only if its last axis counts them."""
     return len(shape) == 3 and shape[0] == shape[1] != shape[2] and shape[0] > 1
@@ -112,6 +121,9 @@ class Convolution(ConvolutionalDictionary):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filter(y, self.spectra[0].conj(), summed=False)
 
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        return divided_in_frequency(self.adjoint(y), self.spectra[0].abs() ** 2, rho)
+
 
 class Fourier(Mask):
     """The unitary FFT times `mask`.
@@ -147,6 +159,12 @@ class Fourier(Mask):
     def adjoint(self, y: Tensor) -> Tensor:
         image = self._transform(torch.fft.ifftn, y * self.mask)
         return image.real if self.real else image
+
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        power = (torch.fft.ifftshift(self.mask) if self.centred else self.mask) ** 2
+        if self.real:  # a real image's frequency is also seen through its mirror
+            power = (power + power.flip(self.axes).roll([1] * power.dim(), self.axes)) / 2
+        return divided_in_frequency(self.adjoint(y), power, rho)
 
     def check(self, b: Tensor) -> None:
         if self.centred is not None or min(self.mask.shape) < 8:
@@ -191,6 +209,9 @@ class MultiCoilFourier(Fourier):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return (super().adjoint(y) * self.coils.conj()).sum(1)
+
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        return self.inverse_by_steps(y, rho, 5)
 
     def squared_norm(self) -> float:
         return super().squared_norm() * self.original.coils.abs().square().sum(0).max().item() * ROUNDING_MARGIN

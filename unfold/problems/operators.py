@@ -1,16 +1,20 @@
 """Linear operators: the interface, explicit matrices, masks and composition."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError
+from unfold.errors import InputError, check_count
+from unfold.problems.adjoints import LinearMap, pulled_back
+from unfold.problems.krylov import Map, conjugate_gradients, top_eigenvalue
 from unfold.problems.part import Part
 from unfold.tensors import cast, constant, dot
 
+T = TypeVar("T")
 ROUNDING_MARGIN = 1 + 1e-12
 #: The relative error that a dot test allows, which leaves room for an operator that computes in single precision.
 DOT_TEST_TOLERANCE = 1e-3
@@ -21,8 +25,8 @@ RANK_TOLERANCE = 1e-6
 class Operator(Part):
     """A linear map on batches, from (batch, *input_shape) to (batch, *output_shape).
 
-    A subclass sets the two shapes and gives `__call__` and `adjoint`, which a dot test checks at the first use. Its
-    constructor's arguments are its own. `outer @ inner` composes two operators.
+    A subclass sets the two shapes and gives `__call__`. Without an `adjoint` autograd gives one, and a dot test checks
+    either at the first use. Its constructor's arguments are its own. `outer @ inner` composes two operators.
 
     Examples:
         >>> class Flip(problems.Operator):
@@ -41,15 +45,58 @@ class Operator(Part):
     #: Whether it gives complex output for real input.
     is_complex: bool = False
 
+    #: The axes of a code that hold snapshots with one support.
+    joint_axes: tuple[int, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "__call__" in vars(cls) and "inverse" not in vars(cls):  # its parent's is that of another map
+            cls.inverse = Operator.inverse  # type: ignore[method-assign]
+
     def __call__(self, x: Tensor) -> Tensor:
-        raise NotImplementedError
+        raise InputError(f"{self} has no __call__: give it one, or use problems.Linear(function, input_shape).")
 
     def adjoint(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        def apply(values: Tensor) -> Tensor:
+            return pulled_back(self, values, self.input_shape, self.is_complex or values.is_complex())
+
+        return apply(y) if self.is_learning() else LinearMap.apply(y, apply, self)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """AᴴAx."""
+        return self.adjoint(self(x))
+
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        """(AᴴA + ρ)⁻¹Aᴴy, or as near as the operator comes at a small cost. `rho` broadcasts against a batch."""
+        return self.inverse_by_steps(y, rho, 8)
+
+    def inverse_by_steps(self, y: Tensor, rho: Tensor, steps: int, precondition: Map | None = None) -> Tensor:
+        return conjugate_gradients(lambda x: self.gram(x) + rho * x, self.adjoint(y), steps, precondition)
 
     def squared_norm(self) -> float | None:
         """An upper bound on ‖A‖₂², or None if there is none, in which case solvers backtrack."""
         return None
+
+    def estimated_squared_norm(self) -> float:
+        """‖A‖₂² by Lanczos, at the present values of any parameters."""
+        return self.measured("norm", _lanczos)
+
+    def measured(self, name: str, measure: Callable[["Operator"], T]) -> T:
+        """measure(self), kept until a parameter changes."""
+        original = self.original
+        state = original.state()
+        if name not in original._measures or original._measures[name][0] != state:
+            with torch.inference_mode(False), torch.no_grad():
+                original._measures[name] = (state, measure(original))
+        return original._measures[name][1]
+
+    @cached_property
+    def _measures(self) -> dict[str, tuple[bytes, Any]]:
+        return {}
+
+    def is_learning(self) -> bool:
+        """Whether gradients must now reach its parameters."""
+        return torch.is_grad_enabled() and bool(self.weights_to_learn())
 
     def check(self, b: Tensor) -> None:
         """Raise InputError, or warn, for signals that do not suit the operator."""
@@ -63,19 +110,76 @@ class Operator(Part):
         return Composition(self, inner)
 
 
+def random_codes(
+    shape: tuple[int, ...], is_complex: bool, count: int, precision: torch.dtype = torch.float32
+) -> Tensor:
+    """Gaussian, on the CPU, and the same at each call."""
+    dtype = precision.to_complex() if is_complex else precision
+    return torch.randn(count, *shape, dtype=dtype, device="cpu", generator=torch.Generator().manual_seed(0))
+
+
+def probes_for(operator: Operator, count: int = 1) -> Tensor:
+    """Random codes of the kind that the adjoint gives."""
+    y = random_codes(operator.output_shape, False, 1)
+    return random_codes(operator.input_shape, operator.like(y).adjoint(y).is_complex(), count)
+
+
+def _lanczos(operator: Operator) -> float:
+    start = probes_for(operator)
+    return top_eigenvalue(operator.like(start).gram, start)
+
+
+@torch.no_grad()
+def are_same(first: Operator, second: Operator) -> bool:
+    """Whether two operators are the same map, to single precision."""
+    if first.original is second.original:
+        return True
+    if (first.input_shape, first.output_shape) != (second.input_shape, second.output_shape):
+        return False
+    x = probes_for(first).real
+    image = first.like(x)(x)
+    return bool((image - second.like(x)(x)).norm() <= 1e-6 * image.norm())
+
+
+@torch.no_grad()
+def check_linear(operator: Operator, x: Tensor) -> None:
+    """On three random codes. The last is small and the sum large, so that a clip or a threshold shows."""
+    operator = operator.like(x)
+    first, second, small = x * x.new_tensor([1, 1, 1e-2]).reshape(3, *[1] * (x.dim() - 1))
+    images = operator(torch.stack([first, second, small]))
+    if not isinstance(images, Tensor) or images.shape != (3, *operator.output_shape):
+        found = tuple(getattr(images, "shape", ()))
+        raise InputError(f"{operator} gives shape {found} for 3 codes, not 3 of {operator.output_shape}: correct one.")
+    if not (images.isfinite().all() and images.any()):
+        raise InputError(f"{operator} gives NaN or only zeros, so it is not linear or measures nothing: correct it.")
+    expected = 30 * images[0] - 20 * images[1] + 1000 * images[2]
+    combined = operator((30 * first - 20 * second + 1000 * small)[None])[0]
+    if combined.shape != expected.shape or not (combined - expected).norm() <= DOT_TEST_TOLERANCE * expected.norm():
+        has_offset = operator(torch.zeros_like(x)).any()
+        fix = "take its offset or bias out of it and out of the signals" if has_offset else "give its linear part"
+        raise InputError(f"{operator} is not linear in each code of a batch: {fix}.")
+
+
+@torch.no_grad()
 def check_adjoint(operator: Operator, zero_code: Tensor) -> None:
     """The dot test: ⟨Ax, y⟩ = ⟨x, Aᴴy⟩ for random x and y. A wrong adjoint would make every gap a false proof."""
     generator = torch.Generator().manual_seed(0)
 
     def random_like(values: Tensor) -> Tensor:
-        return torch.randn(4, *values.shape[1:], dtype=values.dtype, generator=generator).to(values.device)
+        return torch.randn(4, *values.shape[1:], dtype=values.dtype, device="cpu", generator=generator).to(
+            values.device
+        )
 
     operator = operator.like(zero_code)
     x = random_like(zero_code)
+    check_linear(operator, x[:3])
     image = operator(x)
     y = random_like(image)
+    pulled = operator.adjoint(y)
+    if pulled.shape != x.shape:
+        raise InputError(f"the operator's adjoint gives shape {tuple(pulled.shape)}, not {tuple(x.shape)}: correct it.")
     forward = dot(image, y)
-    backward = dot(x, operator.adjoint(y))
+    backward = dot(x, pulled)
     if not (forward - backward).norm() <= DOT_TEST_TOLERANCE * forward.norm():
         factor = (forward @ backward / (backward @ backward)).item()
         is_scaled = (forward - factor * backward).norm() <= DOT_TEST_TOLERANCE * forward.norm()
@@ -106,6 +210,7 @@ class Dense(Operator):
     Args:
         matrix: m×n, real or complex.
         shape: That of a code, which is flattened before the product. The default is (n,).
+        snapshots: If given, codes are (snapshots, n) with one support, and signals are (snapshots, m).
 
     Raises:
         InputError: The matrix is zero, not finite, or does not fit the shape.
@@ -115,7 +220,7 @@ class Dense(Operator):
         (2, 2)
     """
 
-    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None) -> None:
+    def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None, snapshots: int | None = None) -> None:
         self.matrix = constant(matrix, "the dictionary")
         if self.matrix.dim() != 2 or 0 in self.matrix.shape:
             raise InputError(f"the dictionary has shape {tuple(self.matrix.shape)}: give an m×n matrix.")
@@ -127,12 +232,22 @@ class Dense(Operator):
         if math.prod(self.input_shape) != n:
             raise InputError(f"codes of shape {shape} do not fit {n} columns: give a shape with {n} entries.")
         self.is_complex = self.matrix.is_complex()
+        if snapshots is not None:
+            count = check_count("snapshots", snapshots)
+            self.input_shape = (count, *self.input_shape)
+            self.output_shape = (count, m)
+            self.joint_axes = (0,)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return matmul(x.flatten(1), self.matrix.T)
+        return matmul(x.flatten(len(self.output_shape)), self.matrix.T)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return matmul(y, self.matrix.conj()).unflatten(1, self.input_shape)
+        return matmul(y, self.matrix.conj()).reshape(y.shape[0], *self.input_shape)
+
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        left, values, right = self.svd()
+        gains = values / (values**2 + rho.reshape(-1, *[1] * len(self.output_shape)))
+        return matmul(matmul(y, left.conj()) * gains, right.conj()).reshape(len(y), *self.input_shape)
 
     def squared_norm(self) -> float:
         return self.original._top_eigenvalue * ROUNDING_MARGIN
@@ -212,6 +327,9 @@ class Mask(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return y * self.mask
 
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        return self.adjoint(y) / (self.mask**2 + rho)
+
     def squared_norm(self) -> float:
         return self.original.mask.abs().max().item() ** 2
 
@@ -248,6 +366,11 @@ class Crop(Operator):
         return 1.0
 
 
+def plain_matrix(operator: Operator) -> Dense | None:
+    """The operator, if it is one matrix on the whole code."""
+    return operator if isinstance(operator, Dense) and not operator.joint_axes else None
+
+
 class Composition(Operator):
     """outer(inner(x)), also written `outer @ inner`."""
 
@@ -261,6 +384,7 @@ class Composition(Operator):
         self.input_shape = inner.input_shape
         self.output_shape = outer.output_shape
         self.is_complex = outer.is_complex or inner.is_complex
+        self.joint_axes = inner.joint_axes
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.outer(self.inner(x))

@@ -4,15 +4,19 @@ import copy
 import hashlib
 import inspect
 import json
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfold.errors import InputError
 from unfold.tensors import cast
+
+#: A precision and a device.
+Key = tuple[torch.dtype, torch.device]
 
 
 class _Itself:
@@ -23,11 +27,14 @@ class _Itself:
 
 
 class Part:
-    """An immutable piece of a problem. Its tensor attributes follow the signals' precision and device."""
+    """A piece of a problem. Its tensor attributes follow the signals' precision and device.
+
+    It is immutable, but for the parameters and modules among its attributes, which learn with a network.
+    """
 
     _classes: ClassVar[dict[str, type["Part"]]] = {}
     _call: tuple[tuple[Any, ...], dict[str, Any]]
-    _copies: dict[tuple[torch.dtype, torch.device], Any]
+    _copies: dict[Key, Any]
     #: The part in double precision, of which this one may be a working copy.
     original: Self = _Itself()  # type: ignore[assignment]
 
@@ -41,7 +48,11 @@ class Part:
         return part
 
     def __init__(self) -> None:
-        pass
+        super().__init__()  # a user's part may be a module too
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is cached, which may be large, or on a device that the reader lacks."""
+        return {name: value for name, value in vars(self).items() if name != "_copies" and not self._is_derived(name)}
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -55,17 +66,43 @@ class Part:
         """This part in the precision, and on the device, of `tensor`."""
         key = (tensor.dtype.to_real(), tensor.device)
         original = self.original
-        if key not in original._copies:
-            twin = copy.copy(original)
-            twin.original = original
-            with torch.inference_mode(False):  # the copy outlives the caller's mode
-                for name, value in vars(original).items():
-                    if original._is_derived(name):
-                        del vars(twin)[name]  # the copy derives its own
-                    elif name != "original":
-                        vars(twin)[name] = _cast(value, tensor)
-            original._copies[key] = twin
-        return original._copies[key]
+        if key in original._copies:
+            return original._copies[key]
+        if isinstance(self, nn.Module) or vars(self).get("_key") == key:
+            return self
+        return original._copy(key)
+
+    def _copy(self, key: Key) -> Self:
+        twin = copy.copy(self)
+        wants_gradients = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(wants_gradients):  # it outlives the caller's mode
+            vars(twin).update({name: _cast(value, key) for name, value in self._attributes().items()})
+        vars(twin).update(original=self, _key=key)
+        if not self.learnable():  # otherwise the next step of training would outdate it
+            self._copies[key] = twin
+        return twin
+
+    def _attributes(self) -> dict[str, Any]:
+        skipped = ("original", "_call", "_copies")
+        return {name: value for name, value in vars(self).items() if not (name in skipped or self._is_derived(name))}
+
+    def learnable(self) -> dict[str, nn.Module | nn.Parameter]:
+        """The modules and parameters in this part and in those inside it, frozen or not, by their paths."""
+        if isinstance(self, nn.Module):
+            return {"module": self}
+        return dict(_learnable(self.original._attributes()))
+
+    def state(self) -> bytes:
+        """The values of all that is learnable, to tell whether they have changed."""
+        held = (
+            each.state_dict().values() if isinstance(each, nn.Module) else [each] for each in self.learnable().values()
+        )
+        return b"".join(values.detach().cpu().resolve_conj().numpy().tobytes() for group in held for values in group)
+
+    def weights_to_learn(self) -> list[nn.Parameter]:
+        """The parameters that are not frozen."""
+        held = (each.parameters() if isinstance(each, nn.Module) else [each] for each in self.learnable().values())
+        return list(dict.fromkeys(weights for group in held for weights in group if weights.requires_grad))
 
     @classmethod
     def _is_derived(cls, attribute: str) -> bool:
@@ -73,8 +110,7 @@ class Part:
 
     @property
     def has_user_part(self) -> bool:
-        own = (value for name, value in vars(self).items() if name != "original" and not self._is_derived(name))
-        inner = (value for value in own if isinstance(value, Part))
+        inner = (value for value in self._attributes().values() if isinstance(value, Part))
         return self._name().startswith("user.") or any(part.has_user_part for part in inner)
 
     def stored_as(self) -> "Part":
@@ -94,13 +130,28 @@ class Part:
         }
 
 
-def _cast(value: Any, like: Tensor) -> Any:
+def _learnable(value: Any, path: str = "") -> Iterator[tuple[str, nn.Module | nn.Parameter]]:
+    if isinstance(value, nn.Module | nn.Parameter):
+        yield path, value
+    elif isinstance(value, Part):
+        yield from _learnable(value.learnable(), path)
+    elif isinstance(value, dict | list | tuple):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _learnable(item, f"{path}/{name}".lstrip("/"))
+
+
+def _cast(value: Any, key: Key) -> Any:
+    precision, device = key
     if isinstance(value, Part):
-        return value.like(like)
+        return value.like(torch.empty(0, dtype=precision, device=device))
     if isinstance(value, Tensor):
-        return (cast(value, like.dtype) if value.is_floating_point() or value.is_complex() else value).to(like.device)
+        return (cast(value, precision) if value.is_floating_point() or value.is_complex() else value).to(device)
+    if isinstance(value, nn.Module):  # a copy around cast tensors, through which gradients reach the module's own
+        tensors = {id(each): _cast(each, key) for each in (*value.parameters(), *value.buffers())}
+        is_unchanged = all(id(each) == identity for identity, each in tensors.items())
+        return value if is_unchanged else copy.deepcopy(value, tensors)
     if isinstance(value, list):
-        return [_cast(item, like) for item in value]
+        return [_cast(item, key) for item in value]
     return value
 
 

@@ -1,5 +1,6 @@
 """A problem: an operator, a loss and a penalty together."""
 
+import math
 from functools import cached_property
 from typing import Any
 from weakref import WeakSet
@@ -11,13 +12,20 @@ from unfold.errors import InputError, check_positive
 from unfold.forks import fork_safe
 from unfold.problems.external import as_operator
 from unfold.problems.losses import LeastSquares, Logistic, Loss, Poisson
-from unfold.problems.operators import Dense, Operator, check_adjoint
+from unfold.problems.operators import Dense, Operator, check_adjoint, plain_matrix
 from unfold.problems.part import Part
-from unfold.problems.penalties import L1, Norm, Penalty
+from unfold.problems.penalties import L1, GroupLasso, Norm, Penalty
 from unfold.tensors import per_signal, tiny
 
 #: The operators that are built in, or have passed the dot test.
 _trusted: WeakSet[Operator] = WeakSet()
+
+
+def _usual_penalty(operator: Operator) -> Penalty:
+    if not operator.joint_axes:
+        return L1()
+    count, *sides = operator.input_shape
+    return GroupLasso(list(range(math.prod(sides))) * count)
 
 
 class Problem(Part):
@@ -26,7 +34,7 @@ class Problem(Part):
     Args:
         operator: A: an `Operator`, a matrix, a SciPy sparse matrix, or a SciPy or PyLops `LinearOperator`.
         loss: A `Loss`. The default is `LeastSquares()`.
-        penalty: A `Penalty`. The default is `L1()`.
+        penalty: A `Penalty`. The default is `L1()`, or for snapshots the group Lasso across them.
         lam: λ, in the scale of the signals. Constraints ignore it.
 
     Raises:
@@ -40,8 +48,10 @@ class Problem(Part):
     @fork_safe
     def __init__(self, operator: Any, loss: Loss | None = None, penalty: Penalty | None = None, lam: float = 1.0):
         self.operator = as_operator(operator)
+        if not all(hasattr(self.operator, name) for name in ("input_shape", "output_shape")):
+            raise InputError(f"{self.operator} does not say what it takes and gives: set input_shape and output_shape.")
         self.loss = loss or LeastSquares()
-        self.penalty = penalty or L1()
+        self.penalty = penalty or _usual_penalty(self.operator)
         if not isinstance(self.loss, Loss) or not isinstance(self.penalty, Penalty):
             raise InputError("give the operator, then a Loss, then a Penalty, such as Problem(A, Logistic(), L1()).")
         self.lam = check_positive("lam", lam, or_zero=not self.penalty.uses_lam)
@@ -70,11 +80,16 @@ class Problem(Part):
 
     @cached_property
     def is_dense_lasso(self) -> bool:
-        """Whether this is a real Lasso, perhaps weighted or non-negative, on an explicit matrix."""
+        """Whether this is a Lasso on a real matrix."""
+        return self.is_matrix_lasso and not self.operator.is_complex
+
+    @cached_property
+    def is_matrix_lasso(self) -> bool:
+        """Whether this is a Lasso, perhaps weighted or non-negative, on an explicit matrix."""
         operator = self.operator
         loss = self.loss
         penalty = self.penalty
-        dense = type(operator) is Dense and not operator.is_complex and len(self.code_shape) == 1
+        dense = type(operator) is Dense and len(self.code_shape) == 1
         plain = type(loss) is LeastSquares and not loss.intercept
         return dense and plain and type(penalty) is L1 and penalty.has_dual
 
@@ -140,9 +155,10 @@ class Problem(Part):
 
         Whoever gives a weight for each atom has chosen the atoms' scales too, so those are left alone.
         """
-        if not isinstance(self.operator, Dense) or type(self.penalty) is not L1 or self.penalty.weights.dim():
+        dense = plain_matrix(self.operator)
+        if dense is None or type(self.penalty) is not L1 or self.penalty.weights.dim():
             return None
-        lengths = self.operator.original.column_lengths
+        lengths = dense.original.column_lengths
         return None if (lengths - 1).abs().max() < 1e-3 else lengths.reshape(self.code_shape)
 
     def equilibrated(self, *, weighted: bool = True) -> "Problem":
@@ -188,7 +204,7 @@ class Lasso(Problem):
     """
 
     def __init__(self, A: Any, lam: float) -> None:
-        super().__init__(A, lam=lam)
+        super().__init__(A, penalty=L1(), lam=lam)
 
     def stored_as(self) -> Problem:
         return self.with_lam(self.lam)

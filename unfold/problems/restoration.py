@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.errors import InputError
 from unfold.problems.constraints import NoPenalty
-from unfold.problems.fourier import Convolution
+from unfold.problems.fourier import Convolution, divided_in_frequency
 from unfold.problems.operators import Dense, Operator
 from unfold.problems.problem import Problem
 
@@ -104,6 +104,10 @@ class Blur(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.convolution.adjoint(self.window.adjoint(y))
 
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        power = self.convolution.spectra[0].abs() ** 2  # exact but for the edges
+        return self.inverse_by_steps(y, rho, 10, lambda v: divided_in_frequency(v, power, rho))
+
     def squared_norm(self) -> float:
         return self.convolution.squared_norm()
 
@@ -136,6 +140,10 @@ class BlockSensing(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.from_blocks(self.dense.adjoint(y.reshape(-1, y.shape[-1])))
+
+    def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
+        of_blocks = rho.reshape(-1).expand(len(y)).repeat_interleave(math.prod(self.blocks))
+        return self.from_blocks(self.dense.inverse(y.reshape(-1, y.shape[-1]), of_blocks))
 
     def squared_norm(self) -> float:
         return self.dense.squared_norm()

@@ -55,7 +55,7 @@ def balanced(problem: Problem) -> Balanced:
 def _balance(problem: Problem) -> Balanced | None:
     operator = problem.operator
     penalty = problem.penalty
-    if problem.has_user_part:
+    if problem.has_user_part or operator.joint_axes:
         return None
     lengths = None
     if type(penalty) is TotalVariation and len(problem.code_shape) == 1:

@@ -106,7 +106,7 @@ def _make_form(problem: Problem) -> ExactForm | None:
     operator = problem.operator
     loss = problem.loss
     n = math.prod(problem.code_shape)
-    if type(loss) is not problems.LeastSquares or operator.is_complex or n > MAX_ATOMS:
+    if type(loss) is not problems.LeastSquares or operator.is_complex or operator.joint_axes or n > MAX_ATOMS:
         return None
     if type(operator) is Sparse and n * problem.signal_shape[0] <= MOST_DENSE_ENTRIES and operator.csr.count_nonzero():
         operator = Dense(operator.csr)
