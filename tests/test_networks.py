@@ -178,6 +178,6 @@ def test_networks_refuse_tasks_that_they_cannot_serve():
     with pytest.raises(unfold.InputError, match="use model=lfista"):
         Network.named("alista", unfold.Problem(np.eye(4), p.Logistic()))
     with pytest.raises(unfold.InputError, match="complex"):
-        Network.named("lista", unfold.Lasso(np.eye(4), 1)).encode(np.ones(4) * 1j)
+        Network.named("any_lasso", unfold.Lasso(np.eye(4), 1)).encode(np.ones(4) * 1j)
     with pytest.warns(UserWarning, match="made for target=truth"):
         quick_train(unfold.Data(**SMALL), "lfista_adaptive", 0)

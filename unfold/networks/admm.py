@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from unfold.problems import Problem
+from unfold.problems.operators import matmul
 from unfold.problems.problem import dictionary
 
 
@@ -51,10 +52,10 @@ def admm_layer(
     _, values, right = dictionary(problem).svd()
     ridge = layer.rho if coupling is None else coupling.ridge
     centre = state.x_ahead - state.dual_ahead * ridge.reciprocal()
-    misfit = rotated_b - (centre @ right.T) * values
+    misfit = rotated_b - matmul(centre, right.T) * values
     gains = values / (values**2 + ridge)
     shift = layer.rho.reciprocal() - layer.relaxation / ridge
-    v = state.x_ahead + (misfit * (layer.relaxation * gains)) @ right + shift * state.dual_ahead
+    v = state.x_ahead + matmul(misfit * (layer.relaxation * gains), right.conj()) + shift * state.dual_ahead
     x = problem.penalty.prox(v, layer.threshold / layer.rho)
     dual = layer.rho * (v - x)
     move = x - state.x

@@ -5,6 +5,7 @@ import torch
 from unfold.networks.fusing import layers_kernel
 from unfold.networks.lista_cpss import LISTACPSS
 from unfold.networks.network import Kernel
+from unfold.tensors import to_single
 
 
 class ALISTA(LISTACPSS, name="alista"):
@@ -15,7 +16,7 @@ class ALISTA(LISTACPSS, name="alista"):
 
     def build(self, support: float | None = None) -> None:  # type: ignore[override]
         self.check_support()
-        self.register_buffer("weights", self.build_scalars("analytic").float()[None], persistent=False)
+        self.register_buffer("weights", to_single(self.build_scalars("analytic"))[None], persistent=False)
 
     def kernel(self) -> Kernel:
         kept = torch.tensor([self.kept(k) for k in range(self.layers)])

@@ -1,7 +1,8 @@
 """Encodes by the fastest path that is sure to agree with `forward`, and finishes codes to a tolerance."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,8 @@ Kernel = Callable[[np.ndarray, np.ndarray], None]
 CHUNK_ENTRIES = 2**19
 #: From this many signals on, a few are solved first, to tell whether the network's codes are worth starting from.
 PROBED_FROM = 128
+#: No kernel has more parameters. Comparing those of a larger network at each call would be slow.
+MOST_SCALARS = 2**18
 #: What a subclass may override without changing what the layers compute from the parameters.
 _HARMLESS = {"__init__", "build", "calibrate", "constrain", "extra_repr"}
 
@@ -57,12 +60,15 @@ class Encoder:
             return None
         is_patched = network._forward_hooks or network._forward_pre_hooks or any(map(callable, vars(network).values()))
         parameters = list(network.parameters())
-        if is_patched or network.matrices() or not all(p.is_cpu and p.dtype.itemsize >= 4 for p in parameters):
+        is_plain = network.guarded and not (is_patched or any(map(callable, network.options.values())))
+        if not is_plain or not all(p.is_cpu and p.dtype.itemsize >= 4 for p in parameters):
+            return None
+        if sum(parameter.numel() for parameter in parameters) > MOST_SCALARS:
             return None
         values = [dict(network.options), *(parameter.detach().numpy().tobytes() for parameter in parameters)]
         if values != self.made_for:
             with torch.no_grad():
-                self.kernel = network.kernel()
+                self.kernel = None if network.matrices() else network.kernel()
             self.made_for = values
         return self.kernel
 
@@ -72,11 +78,27 @@ class Encoder:
             return run_kernel(kernel, problem, b)
         if not len(b):
             return problem.zeros(b)
-        weights = next(network.parameters())
+        weights = network.precision
         rows = max(1, CHUNK_ENTRIES // math.prod(problem.code_shape))
-        with torch.no_grad():  # cast before the move, since the device may have no double precision
+        with (
+            torch.no_grad(),
+            evaluating(network),
+        ):  # cast before the move, since the device may have no double precision
             chunks = [network(cast(chunk, weights.dtype).to(weights.device)).to(b.device) for chunk in b.split(rows)]
         return cast(torch.cat(chunks), b.dtype)
+
+
+@contextmanager
+def evaluating(network: torch.nn.Module) -> Iterator[None]:
+    """Meanwhile dropout is off, and batch normalisation uses its running statistics."""
+    in_training = [module for module in network.modules() if module.training]
+    for module in in_training:
+        module.training = False
+    try:
+        yield
+    finally:
+        for module in in_training:
+            module.training = True
 
 
 def run_kernel(kernel: Kernel, problem: Problem, b: Tensor) -> Tensor:

@@ -32,6 +32,6 @@ class GLISTA(LISTACP, name="glista"):
         for k, weights in enumerate(starts.by_layer(self.weights, self.layers)):
             taken = thresholds[max(k - 1, 0)]
             gated = x + gains[k] * taken * x / (x.abs() + softnesses[k] * taken)
-            v = gated + (steps[k] * (b - problem.operator(gated))) @ weights
+            v = gated + starts.times(steps[k] * (b - problem.operator(gated)), weights)
             x = self.shrink(problem, v, thresholds[k], k)
             yield x

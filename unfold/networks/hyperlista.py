@@ -11,7 +11,7 @@ from unfold.networks.network import Network
 from unfold.networks.shrinkage import select_support
 from unfold.problems import Problem
 from unfold.problems.problem import dictionary
-from unfold.tensors import energy, tiny
+from unfold.tensors import energy, tiny, to_single
 
 #: The factors by which the search tries to change one constant at a time.
 SEARCH_FACTORS = (2, 2, 1.4, 1.4, 1.15, 1.15, 1.05)
@@ -28,6 +28,7 @@ class HyperLISTA(Network, name="hyperlista"):
     """
 
     solves_lasso = False
+    takes_complex = True
     products_per_layer = 3
     weights: Tensor
     log_selection: Tensor
@@ -35,7 +36,7 @@ class HyperLISTA(Network, name="hyperlista"):
     def build(self) -> None:
         weights = starts.analytic_weights(self.unit_problem)
         step = starts.stable_step(self.unit_problem, weights)
-        self.register_buffer("weights", step * weights.float(), persistent=False)
+        self.register_buffer("weights", step * to_single(weights), persistent=False)
         self.log_threshold = torch.nn.Parameter(torch.tensor([math.log(4 * step)]))
         self.log_momentum = torch.nn.Parameter(torch.tensor([math.log(0.3)]))
         self.register_buffer("log_selection", torch.tensor([math.log(0.03)]))
@@ -60,17 +61,17 @@ class HyperLISTA(Network, name="hyperlista"):
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         left, values, right = dictionary(problem).svd()
-        pseudoinverse = (left / values) @ right
+        pseudoinverse = ((left / values) @ right).conj()
         m, n = pseudoinverse.shape
-        first_error = (b.detach() @ pseudoinverse).abs().sum(1, keepdim=True) + tiny(b)
+        first_error = starts.times(b.detach(), pseudoinverse).abs().sum(1, keepdim=True) + tiny(b)
         x = x_before = problem.zeros(b)
         for _ in range(self.layers):
             residual = b - problem.operator(x)
-            error = (residual @ pseudoinverse).abs().sum(1, keepdim=True) + tiny(b)
+            error = starts.times(residual, pseudoinverse).abs().sum(1, keepdim=True) + tiny(b)
             threshold = self.log_threshold.exp() * error / n
-            momentum = self.log_momentum.exp() * x.detach().sign().abs().sum(1, keepdim=True) / m
+            momentum = self.log_momentum.exp() * x.detach().abs().sign().sum(1, keepdim=True) / m
             kept = self.log_selection.exp() * n * (first_error / error.detach()).log()
-            v = x + residual @ self.weights.to(b) + momentum * (x - x_before)
+            v = x + starts.times(residual, self.weights) + momentum * (x - x_before)
             x_before = x
             x = select_support(problem, v, threshold, kept.nan_to_num().clamp(1, n).long())
             yield x

@@ -10,6 +10,7 @@ from torch import Tensor
 from unfold.networks.admm import ADMMScalars, ADMMState, admm_layer
 from unfold.networks.fusing import packed_svd, threaded
 from unfold.networks.network import Kernel, Network
+from unfold.problems.operators import matmul
 from unfold.problems.problem import Problem, dictionary
 from unfold.tensors import energy, norm
 
@@ -20,6 +21,8 @@ class LADMM(Network, name="ladmm"):
     A stronger signal has in effect a smaller λ, and wants a smaller ρ. So ρ = ρₖ·s^eₖ, where s is 1 + ‖b‖/λ over its
     typical value.
     """
+
+    takes_complex = True
 
     def build(self) -> None:
         self.log_penalty = self.per_layer(math.log(0.3))  # log ρₖ, under the name that model files have for it
@@ -57,7 +60,7 @@ class LADMM(Network, name="ladmm"):
         return {"penalty": scalars.pop("rho"), "exponent": self.exponent, **scalars}  # as reports name them
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        rotated_b = b @ dictionary(problem).svd().left
+        rotated_b = matmul(b, dictionary(problem).svd().left.conj())
         strength = self.log_strength(b) - self.log_typical
         state = ADMMState.at(problem.zeros(b))
         layers = map(ADMMScalars._make, zip(*self.schedule(), strict=True))

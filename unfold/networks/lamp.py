@@ -8,6 +8,7 @@ from torch import Tensor
 from unfold.networks import starts
 from unfold.networks.fusing import MOST_ONSAGER
 from unfold.networks.network import Network
+from unfold.networks.shrinkage import divergence
 from unfold.problems import Problem
 from unfold.tensors import rms
 
@@ -20,6 +21,7 @@ class LAMP(Network, name="lamp"):
     """
 
     solves_lasso = False
+    takes_complex = True
 
     def build(self, init: str = "analytic") -> None:
         weights = starts.start(self, init).weights
@@ -28,7 +30,7 @@ class LAMP(Network, name="lamp"):
         self.log_threshold = self.per_layer(0.3)
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
-        self.log_threshold.add_((rms(b @ self.weights[0]).mean() / rms(b).mean()).log())
+        self.log_threshold.add_((rms(starts.times(b, self.weights[0])).mean() / rms(b).mean()).log())
 
     def learned(self) -> dict[str, Tensor]:
         return {"gain": self.log_gain.exp(), "threshold": self.log_threshold.exp()}
@@ -38,7 +40,9 @@ class LAMP(Network, name="lamp"):
         onsager_term = torch.zeros_like(b)
         for gain, threshold in zip(self.log_gain.exp(), self.log_threshold.exp(), strict=True):
             v = b - problem.operator(x) + onsager_term
-            x = gain * problem.penalty.prox(x + v @ self.weights[0], threshold * rms(v))
-            nonzeros = (x != 0).sum(1, keepdim=True)
+            z = x + starts.times(v, self.weights[0])
+            shrunk = problem.penalty.prox(z, threshold * rms(v))
+            x = gain * shrunk
+            nonzeros = divergence((x != 0).to(gain.dtype), shrunk, z)
             onsager_term = (gain * nonzeros / b.shape[1]).clamp(max=MOST_ONSAGER) * v
             yield x

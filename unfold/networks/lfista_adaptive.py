@@ -10,6 +10,7 @@ from torch import Tensor
 from unfold.networks.fusing import MOST_ONSAGER, layers_kernel
 from unfold.networks.network import Kernel, Network
 from unfold.networks.shrinkage import firm_threshold, threshold_by_noise
+from unfold.problems.operators import matmul
 from unfold.problems.problem import Problem, dictionary
 from unfold.tensors import energy
 
@@ -36,6 +37,7 @@ class AdaptiveLFISTA(Network, name="lfista_adaptive"):
     """
 
     solves_lasso = False
+    takes_complex = True
 
     def build(self) -> None:
         self.stages = [int(2 * k >= self.layers) for k in range(self.layers)]
@@ -49,7 +51,7 @@ class AdaptiveLFISTA(Network, name="lfista_adaptive"):
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         operator = dictionary(self.unit_problem).like(b)
-        noise_share = 1.0 if codes is None else (energy(b - operator(codes)).sum() / b.square().sum()).item()
+        noise_share = 1.0 if codes is None else (energy(b - operator(codes)).sum() / energy(b).sum()).item()
         first = math.log(noise_share + 0.1 * operator.svd().values[-1].item() ** 2)
         self.noiseless = noise_share <= 1e-9
         self.log_ridge.copy_(torch.tensor([first, first if self.noiseless else 1.0]))
@@ -75,13 +77,13 @@ class AdaptiveLFISTA(Network, name="lfista_adaptive"):
         left, values, right = dictionary(self.unit_problem).like(self.log_ridge).svd()
         gains = values / (values**2 + self.log_ridge.exp()[:, None])
         gains = gains * right.shape[1] / (gains * values).sum(1, keepdim=True)
-        return (left * gains[:, None]) @ right
+        return ((left * gains[:, None]) @ right).conj()
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         analyses = self.analyses().unbind()
         x = x_before = carried = problem.zeros(b)
         for stage, layer in zip(self.stages, map(Scalars._make, zip(*self.schedule(), strict=True)), strict=True):
-            z = (b - problem.operator(x)) @ analyses[stage] + layer.onsager * carried
+            z = matmul(b - problem.operator(x), analyses[stage]) + layer.onsager * carried
             v = x + layer.momentum * (x - x_before) + layer.step * z
             threshold = threshold_by_noise(problem, z, layer.threshold)
             x_before = x

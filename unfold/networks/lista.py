@@ -24,9 +24,10 @@ class LISTA(Network, name="lista"):
     """
 
     follows_lam = False
+    takes_complex = True
 
     def build(self, tied: bool = True, init: str = "auto", layer_steps: bool = True) -> None:
-        weights, self.unit_step, thresholds = starts.start(self, init)
+        weights, self.unit_step, thresholds, is_classical = starts.start(self, init)
         matrix = dictionary(self.unit_problem).matrix
         count = 1 if tied else self.layers
         self.on_code = starts.matrices(matrix.T @ weights, count)
@@ -34,7 +35,7 @@ class LISTA(Network, name="lista"):
         self.log_step = torch.nn.Parameter(torch.zeros(self.layers if layer_steps else count))
         self.log_threshold = self.per_layer(thresholds.log())
         if layer_steps:  # ISTA's step is under 1/κ, and the analytic one under 2/κ
-            self.log_reach = self.per_layer(0 if weights is matrix else math.log(2))
+            self.log_reach = self.per_layer(0 if is_classical else math.log(2))
         self.products_per_layer = matrix.shape[1] / len(matrix) + count / self.layers
 
     def learned(self) -> dict[str, Tensor]:
@@ -46,17 +47,17 @@ class LISTA(Network, name="lista"):
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         on_code = starts.by_layer(self.on_code, self.layers)
-        drives = starts.by_layer(b @ self.on_signal, self.layers)
+        drives = starts.by_layer(starts.times(b, self.on_signal), self.layers)
         steps, thresholds = self.learned().values()
         x = x_before = inhibition = problem.zeros(b)
         for k in range(self.layers):
             step = steps[k]
             threshold = thresholds[k]
             inhibition_before = inhibition
-            inhibition = x @ on_code[k] if k else inhibition
+            inhibition = starts.times(x, on_code[k]) if k else inhibition
             if self.options["layer_steps"]:
                 move = x - x_before
-                change = inhibition - inhibition_before if self.options["tied"] else move @ on_code[k]
+                change = inhibition - inhibition_before if self.options["tied"] else starts.times(move, on_code[k])
                 step = capped_by_curvature(step, self.log_reach[k].exp(), x, move, dot(move, change))[:, None]
                 threshold = threshold * step / self.unit_step
             x_before = x

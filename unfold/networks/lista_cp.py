@@ -16,6 +16,7 @@ class LISTACP(Network, name="lista_cp"):
     """
 
     follows_lam = False
+    takes_complex = True
     weights: Tensor
 
     def build(self, init: str = "auto") -> None:
@@ -23,7 +24,7 @@ class LISTACP(Network, name="lista_cp"):
 
     def build_scalars(self, init: str) -> Tensor:
         """Make the steps and thresholds, and return the W that they are for."""
-        weights, step, thresholds = starts.start(self, init)
+        weights, step, thresholds, _ = starts.start(self, init)
         self.log_step = self.per_layer(0)
         self.log_threshold = self.per_layer(thresholds.log())
         self.unit_step = step
@@ -42,6 +43,6 @@ class LISTACP(Network, name="lista_cp"):
         thresholds = scalars["threshold"]
         for k, weights in enumerate(starts.by_layer(self.weights, self.layers)):
             residual = b - problem.operator(x)
-            v = x + (steps[k] * residual) @ weights.to(b)
+            v = x + starts.times(steps[k] * residual, weights)
             x = self.shrink(problem, v, thresholds[k], k)
             yield x

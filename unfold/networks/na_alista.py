@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from unfold.errors import check_count
 from unfold.networks.alista import ALISTA
 from unfold.networks.network import Kernel
+from unfold.networks.starts import times
 from unfold.problems import Problem
 
 #: The LSTM's output is divided by this, so that its matrices learn at the pace of the scalars.
@@ -32,6 +33,9 @@ class NAALISTA(ALISTA, name="na_alista"):
     def matrices(self) -> list[nn.Parameter]:
         return []
 
+    def ordinary_weights(self) -> list[nn.Parameter]:
+        return []  # the LSTM learns with the scalars
+
     def kernel(self) -> Kernel | None:  # type: ignore[override]
         return None
 
@@ -41,7 +45,7 @@ class NAALISTA(ALISTA, name="na_alista"):
         scalars = self.learned()
         for k, (step, threshold) in enumerate(zip(scalars["step"], scalars["threshold"], strict=True)):
             residual = b - problem.operator(x)
-            direction = residual @ self.weights[0].to(b)
+            direction = times(residual, self.weights[0])
             sizes = torch.stack([residual.abs().sum(1), direction.abs().sum(1)], 1).detach() + 1e-30
             first_sizes = sizes if first_sizes is None else first_sizes
             memory = self.cell((sizes / first_sizes).log().clamp(-20, 5) / 3, memory)

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError, check_count, choose
 from unfold.forks import fork_safe
-from unfold.networks.binding import Binding, rebound
+from unfold.networks.binding import PARTS, Binding, Parts, rebound
 from unfold.networks.encoding import Encoder, Kernel, check_certifiable, finished
-from unfold.networks.registry import NETWORKS, checked_options
+from unfold.networks.registry import NETWORKS, USERS_CLASSES, checked_options, stored_name
 from unfold.problems import Problem
 from unfold.problems.targets import as_target
 from unfold.settings import options_of_format_1
@@ -43,14 +43,19 @@ class Network(nn.Module):
 
     name: ClassVar[str]
     usual_layers: ClassVar[int] = 16
-    #: Whether it unfolds any problem, or only a real Lasso on a dense dictionary.
+    #: Whether it unfolds any problem, or only a Lasso on a dense dictionary, and whether that may be complex.
     general: ClassVar[bool] = False
+    takes_complex: ClassVar[bool] = False
     #: Whether its layers know of λ, as they must to approach the problem's solution.
     solves_lasso: ClassVar[bool] = True
     #: Whether its thresholds are multiples of λ, so that the same weights serve another.
     follows_lam: bool = True
     #: Whether `build` looks at the problem. If not, the network can be stored without one.
     needs_problem: ClassVar[bool] = True
+    #: Whether the layers see a dictionary with unit columns, and not the user's own.
+    equilibrates: ClassVar[bool] = True
+    #: Whether a last code that fits the signal worse than zero does becomes zero. If not, only one that is not finite.
+    guarded: bool = True
     #: Products with a matrix of the dictionary's size in one layer.
     products_per_layer: float = 2
 
@@ -59,6 +64,10 @@ class Network(nn.Module):
         if name is not None:
             cls.name = name
             NETWORKS[name] = cls
+        elif not (hasattr(cls, "name") or cls.__module__.startswith("unfold.")):
+            cls.name = cls.__name__
+        if not cls.__module__.startswith("unfold."):
+            USERS_CLASSES[stored_name(cls)] = cls
 
     @fork_safe
     def __init__(
@@ -104,19 +113,42 @@ class Network(nn.Module):
 
     def check_problem(self, problem: Problem) -> None:
         """Raise InputError for a problem that the layers cannot run on."""
-        if not (self.general or problem.is_dense_lasso):
-            raise InputError(f"{self.name} needs a real Lasso on a dense dictionary, not {problem}: use model=lfista.")
+        if not (self.general or (problem.is_matrix_lasso if self.takes_complex else problem.is_dense_lasso)):
+            kind = "Lasso" if self.takes_complex else "real Lasso"
+            raise InputError(f"{self.name} needs a {kind} on a dense dictionary, not {problem}: use model=lfista.")
 
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         """Fit the start to signals, and their target codes on unit columns where known. Runs before training."""
 
     def learned(self) -> dict[str, Tensor]:
         """Each learned scalar by layer, for plots."""
-        return {name: value for name, value in self.named_parameters() if value.shape == (self.layers,)}
+        own = self.named_parameters(recurse=False)
+        return {name: value for name, value in own if value.shape == (self.layers,) and not value.is_complex()}
 
     def matrices(self) -> list[nn.Parameter]:
         """The parameters that stand for the dictionary. They learn at a rate of their own, and serve no other."""
-        return [parameter for parameter in self.parameters() if parameter.dim() >= 2]
+        others = {id(parameter) for parameter in (*self.filters(), *self.ordinary_weights())}
+        return [each for each in self.own_parameters() if each.dim() >= 2 and id(each) not in others]
+
+    def ordinary_weights(self) -> list[nn.Parameter]:
+        """The parameters of PyTorch's own layers inside it, and of modules that it was given, but for filters."""
+        given = [option for option in self.options.values() if isinstance(option, nn.Module)]
+        containers = (nn.ParameterList, nn.ParameterDict)
+        layers = [
+            m for m in self.modules() if type(m).__module__.startswith("torch.") and not isinstance(m, containers)
+        ]
+        held = {id(each) for layer in layers for each in layer.parameters(recurse=False)}
+        held |= {id(each) for module in given for each in module.parameters()}
+        held -= {id(each) for each in self.filters()}
+        return [each for each in self.own_parameters() if id(each) in held]
+
+    def own_parameters(self) -> list[nn.Parameter]:
+        """All but those of the problem's parts."""
+        return [parameter for name, parameter in self.named_parameters() if not name.startswith(f"{PARTS}.")]
+
+    def side_loss(self) -> Tensor | None:
+        """A term that the last `unroll` adds to the error in training, if any."""
+        return None
 
     def filters(self) -> list[nn.Parameter]:
         """The parameters that are banks of filters, which Muon trains."""
@@ -141,6 +173,9 @@ class Network(nn.Module):
             raise InputError(f"{self.name} is built for a problem: give one, such as Lasso(A, lam).")
         self._binding = None if problem is None else Binding.of(self, problem)
         self._encoder = Encoder()
+        self._modules.pop(PARTS, None)
+        if problem is not None and (learnable := problem.learnable()):
+            self.add_module(PARTS, Parts(learnable))
         #: The user's problem, or None while the network is unbound.
         self.problem: Problem = problem and problem.original  # type: ignore[assignment]
 
@@ -159,8 +194,14 @@ class Network(nn.Module):
     @property
     def lengths(self) -> Tensor | None:
         """The lengths that the columns were divided by, if any."""
-        lengths = self.binding.problem.column_lengths
+        lengths = self.binding.lengths
         return None if lengths is None else lengths.float()
+
+    @property
+    def precision(self) -> Tensor:
+        """A tensor in the precision, and on the device, of the layers."""
+        first = next((each for name, each in self.named_parameters() if not name.startswith(f"{PARTS}.")), None)
+        return torch.zeros((), dtype=torch.float32, device="cpu") if first is None else first
 
     @property
     def depth(self) -> int:
@@ -195,15 +236,20 @@ class Network(nn.Module):
         A last code that is worse than zero becomes zero. Training turns that guard off, since it would hide the very
         signals that there is most to learn from.
         """
-        b = cast(b, next(self.parameters()).dtype)
-        if b.is_complex() and not self.general:
+        b = cast(b, self.precision.dtype)
+        if b.is_complex() and not (self.general or self.takes_complex):
             raise InputError(f"the signals are complex, but {self.name} is for real ones: use model=lfista.")
         problem = self.unit_problem.like(b)
+        if self.takes_complex and problem.operator.is_complex:
+            b = b.to(b.dtype.to_complex())
         for layer, x in enumerate(self.unroll(problem, b), 1):
             if guarded and layer == self.depth:
-                is_sound = self.goal.passes_guard(problem, x.detach(), b.detach())
+                is_sound = self._is_sound(problem, x.detach(), b.detach())
                 x = torch.where(per_signal(is_sound, x), x, 0)
             yield self.binding.to_users_scale(x)
+
+    def _is_sound(self, problem: Problem, x: Tensor, b: Tensor) -> Tensor:
+        return self.goal.passes_guard(problem, x, b) if self.guarded else x.isfinite().flatten(1).all(1)
 
     def forward(self, b: Tensor) -> Tensor:
         """The last layer's codes, differentiably."""
@@ -280,7 +326,8 @@ class Network(nn.Module):
         if "_binding" not in state:  # pickled by release 0.1, as inside a fitted estimator
             self.goal = as_target(self.target)
             self.options |= options_of_format_1(self.name)
-            self.bind(self.problem)
+        self.options = checked_options(type(self), {}) | self.options
+        self.bind(self.problem)  # a binding holds nothing that the problem does not
 
     def extra_repr(self) -> str:
         return f"{self.layers} layers, target={self.target}, {self.problem or 'unbound'}"

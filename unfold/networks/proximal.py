@@ -58,12 +58,11 @@ class ProximalNetwork(Network):
     general = True
 
     def build_steps(self) -> None:
-        self.unit_step = 1 / (self.unit_problem.lipschitz or 1)
         self.log_step = self.per_layer(0)
         self.log_reach = self.per_layer(0)
 
     def schedule(self) -> Scalars:
-        return Scalars(step=self.unit_step * self.log_step.exp(), reach=self.log_reach.exp())
+        return Scalars(step=self.log_step.exp() / (self.unit_problem.lipschitz or 1), reach=self.log_reach.exp())
 
     def learned(self) -> dict[str, Tensor]:
         return {name: values for name, values in self.schedule()._asdict().items() if values is not None}
@@ -90,10 +89,16 @@ class ProximalNetwork(Network):
                     y = Point.of(problem, b, x + layer.momentum * move, now.z + layer.momentum * z_move)
             step = per_signal(step, x)
             gradient = problem.operator.adjoint(y.loss_gradient)
-            threshold = _threshold(problem, layer, gradient)
-            x, memory = problem.penalty.warm_prox(y.x - step * gradient, step * threshold, memory)
+            x, memory = self.proximal(
+                problem, y.x - step * gradient, step * _threshold(problem, layer, gradient), memory
+            )
             before = now
             yield x
+
+    def proximal(
+        self, problem: Problem, z: Tensor, threshold: Tensor, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor | None]:
+        return problem.penalty.warm_prox(z, threshold, memory)
 
     def kernel(self) -> Kernel:
         fields = {"threshold": self.unit_problem.lam, **ProximalNetwork.learned(self)}

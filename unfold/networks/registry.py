@@ -8,12 +8,20 @@ from typing import Any
 from unfold.errors import InputError, unknown
 
 NETWORKS: dict[str, Any] = {}
+#: The subclasses that the running program has defined, by the names that files have for them.
+USERS_CLASSES: dict[str, Any] = {}
+
+
+def stored_name(kind: Any) -> str:
+    """A class that gave itself no name takes a prefix, so that it is never taken for its parent."""
+    name = vars(kind).get("name")
+    return str(name) if name in NETWORKS else f"user.{kind.__name__}"
 
 
 @cache
 def _defaults(build: Callable[..., None]) -> dict[str, Any]:
     _, *options = inspect.signature(build).parameters.values()
-    return {option.name: option.default for option in options}
+    return {option.name: option.default for option in options if option.kind is not option.VAR_POSITIONAL}
 
 
 def checked_options(kind: Any, options: dict[str, Any]) -> dict[str, Any]:

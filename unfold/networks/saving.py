@@ -4,10 +4,12 @@ import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save as serialise
 from torch import Tensor
@@ -15,12 +17,15 @@ from torch import Tensor
 from unfold import __version__
 from unfold.errors import InputError, first_line, unknown
 from unfold.forks import fork_safe
+from unfold.networks.binding import PARTS, in_precision
+from unfold.networks.descriptions import described_option, described_problem, missing_parts, rebuilt_network, with_parts
 from unfold.networks.network import Network
-from unfold.problems.part import describe, rebuild
+from unfold.networks.registry import stored_name
 from unfold.settings import MODEL_FILE, options_of_format_1, with_found_paths, with_portable_paths
 from unfold.storage import write_bytes
+from unfold.tensors import as_reals
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _WEIGHTS = "network."
 
 
@@ -35,30 +40,33 @@ def _checksum(tensors: dict[str, Tensor]) -> str:
 def save(network: Network, path: str | Path) -> None:
     """Write a network, and its problem if it is bound to one, to one file. The write is atomic.
 
+    Of a part that is your own code, such as a `Linear` or a prox, the file holds only what it has learned.
+
     Args:
         network: A trained or untrained network.
         path: The file, by custom ending in .safetensors.
-
-    Raises:
-        InputError: A part of the problem was given an argument that is not a number, text or an array.
 
     Examples:
         >>> unfold.save(unfold.load("lfista"), "copy.safetensors")
         >>> unfold.load("copy.safetensors").layers
         16
     """
-    tensors = {_WEIGHTS + name: value.cpu().contiguous() for name, value in network.state_dict().items()}
+    tensors = {
+        _WEIGHTS + name: as_reals(value).cpu().clone(memory_format=torch.contiguous_format)
+        for name, value in network.state_dict().items()
+    }
     provenance = dict(network.provenance)
     if "data" in provenance:
         provenance["data"] = with_portable_paths(provenance["data"], Path(path).parent)
     description = {
         "format_version": FORMAT_VERSION,
         "written_by": __version__,
-        "model": network.name,
+        "model": stored_name(type(network)),
         "layers": network.layers,
         "target": network.target,
-        "options": network.options,
-        "problem": describe(network.problem, tensors),
+        "guarded": network.guarded,
+        "options": {name: described_option(value) for name, value in network.options.items()},
+        "problem": described_problem(network.problem, tensors),
         "provenance": provenance,
         "checksum": _checksum(tensors),
     }
@@ -113,18 +121,27 @@ def _description(file: Any, path: Path) -> dict[str, Any]:
     return description
 
 
+def description_of(source: str | Path) -> dict[str, Any]:
+    """What a model file says of itself. Nothing is built."""
+    path = locate(source)
+    with _damage_refused(path), safe_open(path, "pt") as file:
+        return _description(file, path)
+
+
 @fork_safe
-def load(source: str | Path) -> Network:
-    """Read a network of this or an earlier release. Nothing is unpickled.
+def load(source: str | Path, **parts: Any) -> Network:
+    """Read a network of this or an earlier release. Nothing is unpickled, and nothing that the file names is imported.
 
     Args:
         source: A run's folder, a model file, or the name of a shipped network.
+        **parts: Your own code, which no file holds: `operator`, `loss`, `penalty`, `prox` or another option that is a
+            module, and `model` for a network's class. Their parameters get the values that were learned.
 
     Returns:
         The network, bound to its problem if the file holds one. Otherwise `on` gives it one.
 
     Raises:
-        InputError: The file is missing, damaged, or of a newer format.
+        InputError: The file is missing, damaged, or of a newer format, or a part has to be passed again.
 
     Examples:
         >>> unfold.load("lfista").problem
@@ -138,13 +155,32 @@ def load(source: str | Path) -> Network:
             tensors = {name: file.get_tensor(name).clone() for name in names}
         if description["checksum"] != _checksum(tensors):
             raise ValueError("its checksum does not match")
-        settings = {"layers": description["layers"], "target": description["target"], **description["options"]}
-        network = Network.named(description["model"], rebuild(description["problem"], tensors), **settings)
+        network, replacements = rebuilt_network(description, tensors, parts, str(source))
         weights = {name.removeprefix(_WEIGHTS): value for name, value in tensors.items() if name.startswith(_WEIGHTS)}
-        network.to(next(iter(weights.values())).dtype).load_state_dict(weights)
+        _set_weights(network, weights, bool(parts))
         network.provenance = dict(description["provenance"])
-    return network.eval()
+        network.guarded = bool(description.get("guarded", True))
+    return (network.on(with_parts(network.problem, replacements)) if replacements else network).eval()
 
 
-def as_network(source: Network | str | Path) -> Network:
-    return source if isinstance(source, Network) else load(source)
+def _set_weights(network: Network, weights: dict[str, Tensor], has_users_parts: bool) -> None:
+    own = (values for name, values in weights.items() if values.is_floating_point() and not name.startswith(PARTS))
+    state = in_precision(network, next(own, torch.zeros(()))).state_dict()
+    for name in [*state, *weights] if has_users_parts else ():
+        if name not in state or name not in weights or as_reals(state[name]).shape != weights[name].shape:
+            raise InputError(
+                f"what was passed does not fit the stored weights, at {name.removeprefix(f'{PARTS}.')}: "
+                "pass parts that are built as those of the training were."
+            )
+    is_complex = {name for name, values in state.items() if values.is_complex()}
+    network.load_state_dict({k: torch.view_as_complex(v) if k in is_complex else v for k, v in weights.items()})
+
+
+def as_network(source: Network | str | Path, **at_hand: Any) -> Network:
+    """A file takes copies of those of the parts `at_hand` that it does not hold."""
+    if isinstance(source, Network):
+        return source
+    missing = missing_parts(description_of(source))
+    return load(
+        source, **{name: deepcopy(part) for name, part in at_hand.items() if name in missing and part is not None}
+    )

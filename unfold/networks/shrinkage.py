@@ -4,11 +4,23 @@ from torch import Tensor
 
 from unfold.problems import Problem
 from unfold.problems.problem import is_nonnegative, l1_weights
-from unfold.tensors import rms
+from unfold.tensors import rms, tiny
 
 
 def _above(size: Tensor, level: Tensor) -> Tensor:
     return (size - level.detach()).sign().relu()
+
+
+def _phase(v: Tensor) -> Tensor:
+    """The sign. That of a complex number has a gradient."""
+    return v / ((v * v.conj()).real + tiny(v) ** 0.5).sqrt() if v.is_complex() else v.detach().sign()
+
+
+def divergence(slopes: Tensor, x: Tensor, v: Tensor) -> Tensor:
+    """Of a shrinkage from v to x, for each signal. A complex one also has a slope across its radius, |x|/|v|."""
+    if v.is_complex():
+        slopes = (slopes + x.detach().abs() / (v.detach().abs() + tiny(v))) / 2
+    return slopes.sum(1, keepdim=True)
 
 
 def _allowed(problem: Problem, v: Tensor) -> Tensor:
@@ -28,7 +40,7 @@ def select_support(problem: Problem, v: Tensor, threshold: Tensor, kept: int | T
     else:
         cut = size.topk(size.shape[1], dim=1).values.gather(1, kept - 1)
     is_shrunk = _above(cut, size)
-    return _above(size, threshold) * (v - threshold * (v.detach().sign() * is_shrunk))
+    return _above(size, threshold) * (v - threshold * (_phase(v) * is_shrunk))
 
 
 def threshold_by_noise(problem: Problem, z: Tensor, multiple: Tensor) -> Tensor:
@@ -45,5 +57,5 @@ def firm_threshold(problem: Problem, v: Tensor, threshold: Tensor, knee: Tensor)
     is_whole = _above(size, knee * threshold)
     is_on_ramp = _above(size, threshold) - is_whole
     slopes = is_whole + ramp_slope * is_on_ramp
-    x = slopes * v - (ramp_slope * threshold) * (is_on_ramp * v.detach().sign())
-    return x, slopes.sum(1, keepdim=True)
+    x = slopes * v - (ramp_slope * threshold) * (is_on_ramp * _phase(v))
+    return x, divergence(slopes, x, v)

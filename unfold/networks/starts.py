@@ -7,18 +7,20 @@ from torch import Tensor
 
 from unfold.errors import check_choice
 from unfold.networks.network import Network
+from unfold.problems.operators import matmul
 from unfold.problems.problem import Problem, dictionary
 from unfold.storage import check_fits
+from unfold.tensors import cast, to_single
 
 #: Added to AAᵀ, so that nearly dependent rows do not amplify noise without bound.
 RIDGE = 1e-3
 
 
 def analytic_weights(problem: Problem) -> Tensor:
-    """ALISTA's m×n matrix W = (AAᵀ)⁺A, with columns scaled so that diag(WᵀA) = 1 (Liu et al. 2019)."""
+    """The conjugate of ALISTA's m×n matrix W = (AAᴴ)⁺A, scaled so that diag(WᴴA) = 1 (Liu et al. 2019)."""
     left, values, right = dictionary(problem).svd()
-    weights = (left * (values / (values**2 + RIDGE))) @ right
-    diagonal = (weights * dictionary(problem).matrix).sum(0)
+    weights = ((left * (values / (values**2 + RIDGE))) @ right).conj()
+    diagonal = (weights * dictionary(problem).matrix).sum(0).real
     return torch.where(diagonal > 1e-9, weights / diagonal, 0)
 
 
@@ -29,11 +31,12 @@ def stable_step(problem: Problem, weights: Tensor) -> float:
 
 
 class Start(NamedTuple):
-    """The layer x + step·Wᵀ(b − Ax), thresholded at `thresholds`."""
+    """The layer x + step·Wᴴ(b − Ax), thresholded at `thresholds`. `weights` is the conjugate of W, for rows."""
 
     weights: Tensor
     step: float
     thresholds: Tensor
+    is_classical: bool = False
 
 
 def start(network: Network, init: str) -> Start:
@@ -42,7 +45,8 @@ def start(network: Network, init: str) -> Start:
     problem = network.unit_problem
     if init == "classical" or (init == "auto" and network.goal.is_solved):
         step = 1 / dictionary(problem).squared_norm()
-        return Start(dictionary(problem).matrix, step, torch.full((network.layers,), step * problem.lam))
+        weights = dictionary(problem).matrix.conj().resolve_conj()
+        return Start(weights, step, torch.full((network.layers,), step * problem.lam), is_classical=True)
     weights = analytic_weights(problem)
     step = stable_step(problem, weights)
     last = 0 if network.goal.is_solved else -3
@@ -52,7 +56,12 @@ def start(network: Network, init: str) -> Start:
 def matrices(matrix: Tensor, count: int) -> torch.nn.Parameter:
     """`count` learnable copies of a matrix, each with storage of its own."""
     check_fits("the network's learned matrices", (count, *matrix.shape), 16)  # with gradient and Adam's moments
-    return torch.nn.Parameter(matrix.float().expand(count, -1, -1).clone(memory_format=torch.contiguous_format))
+    return torch.nn.Parameter(to_single(matrix).expand(count, -1, -1).clone(memory_format=torch.contiguous_format))
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows @ matrix in the rows' precision, where either may be complex."""
+    return matmul(rows, cast(matrix, rows.dtype))
 
 
 def by_layer(stack: Tensor, layers: int) -> list[Tensor]:

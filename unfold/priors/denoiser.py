@@ -108,7 +108,7 @@ class Prior(nn.Module):
         y = (padded - _local_mean(padded)) / noise[:, None].clamp(min=torch.finfo(noise.dtype).tiny)
         y = functional.pixel_unshuffle(y.clamp(-LARGEST_INPUT, LARGEST_INPUT), BLOCK)
         y = y.contiguous(memory_format=torch.channels_last)
-        if self.training and torch.is_grad_enabled() and y.is_cpu and y.dtype == torch.float32 and _has_bfloat16():
+        if trains_in_bfloat16(self, y):
             with torch.autocast("cpu", torch.bfloat16):
                 noises = self(y.bfloat16(), gains)
         else:
@@ -142,6 +142,11 @@ def _local_mean(images: Tensor) -> Tensor:
     side = 2 * MEAN_REACH + 1
     padded = mirrored(images, (MEAN_REACH,) * 4)
     return padded.unfold(2, side, 1).mean(-1).transpose(2, 3).contiguous().unfold(2, side, 1).mean(-1).transpose(2, 3)
+
+
+def trains_in_bfloat16(module: nn.Module, values: Tensor) -> bool:
+    is_training = module.training and torch.is_grad_enabled()
+    return is_training and values.is_cpu and values.dtype == torch.float32 and _has_bfloat16()
 
 
 @cache
