@@ -8,6 +8,11 @@ defaults:
   - operator: null
   - loss: null
   - penalty: null
+  - prox: null
+  - criterion: null
+  - optimizer: null
+  - callbacks: null
+  - logger: null
   - experiment: null
   - override hydra/job_logging: none
 

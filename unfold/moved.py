@@ -24,6 +24,7 @@ MOVED = {
     "networks.tiles": "priors.tiles",
     "recovery": "api.recover",
     "solving": "api.solve",
+    "training.courses": "training.examples",
     **{f"data.{name}": f"io.{name}" for name in _IO.split()},
     **{f"data.{name}": f"datasets.{name}" for name in _SOURCES.split()},
     **{f"applications.{name}": f"datasets.{name}" for name in _PRESETS.split()},

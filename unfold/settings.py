@@ -4,6 +4,7 @@ import numbers
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import timedelta
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,7 +17,19 @@ IN_MEMORY = "(in memory)"
 CONFIG_FILE = "config.yaml"
 MODEL_FILE = "model.safetensors"
 #: The keys under `data.` whose values are paths, unless they are one of the words.
-DATA_FILES = ("dictionary", "signals", "codes", "images", "scans", "mask", "coils", "kernel", "filters", "matrix")
+DATA_FILES = (
+    "dictionary",
+    "signals",
+    "codes",
+    "images",
+    "scans",
+    "mask",
+    "coils",
+    "kernel",
+    "filters",
+    "matrix",
+    "section",
+)
 NOT_PATHS = ("???", "dct", "learned", IN_MEMORY)
 
 
@@ -29,9 +42,18 @@ def plain(value: Any) -> Any:
         return IN_MEMORY if any(isinstance(item, list) or item == IN_MEMORY for item in items) else items
     if value is None or isinstance(value, bool | str):
         return value
+    if isinstance(value, timedelta):
+        return value.total_seconds()
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
     return os.fspath(value) if isinstance(value, os.PathLike) else IN_MEMORY
+
+
+def is_gone(value: Any) -> bool:
+    """Whether a stored setting stood for an object, which has to be passed again."""
+    if isinstance(value, Mapping):
+        return "_target_" in value or any(map(is_gone, value.values()))
+    return any(map(is_gone, value)) if isinstance(value, list) else isinstance(value, str) and value == IN_MEMORY
 
 
 def read_config(name: str) -> dict[str, Any]:
@@ -46,9 +68,14 @@ def section(name: str, given: Mapping[str, Any] | None, model: str = "") -> dict
         if key not in defaults and name != "trainer":  # Lightning has more options than the defaults name
             raise unknown("key", f"{name}.{key}", [f"{name}.{known}" for known in defaults])
     given = dict(given or {})
-    if name == "trainer" and given.get("max_epochs") is not None:  # the default steps must not cut the epochs short
-        defaults["max_steps"] = -1
-    return defaults | given
+    return with_given_end(defaults, given) | given if name == "trainer" else defaults | given
+
+
+def with_given_end(trainer: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The trainer's defaults, without any end that could come before the one that is given."""
+    if not any(given.get(key) not in (None, -1) for key in ("max_steps", "max_epochs", "max_time")):
+        return dict(trainer)
+    return {key: value for key, value in trainer.items() if key != "max_time"} | {"max_steps": -1}
 
 
 class ModelDefaults(NamedTuple):

@@ -1,7 +1,10 @@
 kind: sparse_coding
+operator: null
 dictionary: null
 signals: null
 codes: null
+simulate: null # a function from a count to (signals, codes), as a _target_
+dataset: null # a torch Dataset of (signal, code), as a _target_
 layout: auto # rows or columns, for a file that fits both ways
 m: 250
 n: 500

@@ -1,5 +1,6 @@
 """Composes a command's configuration with Hydra, and turns Hydra's errors into one line each."""
 
+import re
 import time
 from collections.abc import Sequence
 from importlib import resources
@@ -7,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra import compose, initialize_config_module
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -15,7 +17,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfold.errors import InputError, first_line, unknown
-from unfold.settings import DATA_FILES
+from unfold.settings import DATA_FILES, read_config
 
 CONFIG_MODULE = "unfold.configs"
 SEARCH_PATH = "hydra.searchpath"
@@ -24,8 +26,27 @@ _PATH_KEYS = {
     "out", "resume", "input", "output", "details", "checkpoint", "kernel", "mask", "matrix", "coils", "residual",
     "start", "picture", *(f"data.{key}" for key in DATA_FILES),
 }  # fmt: skip
+#: The groups of a user's objects, and the section that each belongs to.
+PLACES = {
+    "prox": "model",
+    "criterion": "training",
+    "optimizer": "training",
+    "callbacks": "trainer",
+    "logger": "trainer",
+}
 _GROUPS = {
-    "train": ("experiment", "model", "data", "loss", "penalty", "operator", "trainer", "training", "evaluation"),
+    "train": (
+        "experiment",
+        "model",
+        "data",
+        "loss",
+        "penalty",
+        "operator",
+        "trainer",
+        "training",
+        "evaluation",
+        *PLACES,
+    ),
     "solve": ("loss", "penalty", "operator"),
     "encode": ("penalty",),
     "export": ("penalty",),
@@ -76,7 +97,8 @@ def parse(overrides: list[str]) -> list[Any]:
 def composed(command: str, overrides: list[str]) -> dict[str, Any]:
     groups = _GROUPS.get(command, ())
     parsed = parse(overrides)
-    choices = [override for override in parsed if override.key_or_group in groups]
+    # A mapping in a group's place, as in operator={_target_: ...}, is a value.
+    choices = [each for each in parsed if each.key_or_group in groups and not isinstance(each.value(), dict)]
     for override in parsed:
         if override.is_sweep_override():
             fix = "add -m to sweep" if command == "train" else "give one"
@@ -84,31 +106,53 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
     search_paths = [override for override in parsed if override.key_or_group == SEARCH_PATH]
     folders = [Path(str(url).removeprefix("file://")) for override in search_paths for url in override.value()]
     for override in choices:
-        if override.value() not in (None, *options(override.key_or_group, folders)):
-            raise unknown(override.key_or_group, override.value(), options(override.key_or_group, folders))
+        chosen = override.value() if isinstance(override.value(), list) else [override.value()]
+        for name in (name for name in chosen if name not in (None, *options(override.key_or_group, folders))):
+            raise unknown(override.key_or_group, name, options(override.key_or_group, folders))
     try:
         with initialize_config_module(CONFIG_MODULE, version_base="1.3"):
             # Adding a group that the defaults already list is what users of other Hydra projects type.
             chosen = [override.input_line.lstrip("+") for override in choices + search_paths]
             others = [override for override in parsed if override not in choices + search_paths]
             for group in {override.key_or_group.partition(".")[0] for override in others} & _IMPLIED.keys() & {*groups}:
-                if compose(command, chosen).get(group) is None:
+                if compose(command, chosen).get(group) is None and not any(
+                    o.key_or_group == f"{group}._target_" for o in others
+                ):
                     chosen.append(f"{group}={_IMPLIED[group]}")
             known = {*_keys(OmegaConf.to_container(compose(command, chosen))), *groups}
             for override in others:
                 key = override.key_or_group
-                if key not in known and not key.startswith(("hydra.", "hydra/", _OPEN.get(command, "hydra."))):
+                # What is added to a section is checked by the code that takes it.
+                is_added = override.input_line.startswith("+") and "." in key and key.partition(".")[0] in groups
+                if not (key in known or is_added or key.startswith(("hydra.", "hydra/", _OPEN.get(command, "hydra.")))):
                     raise unknown("key", key, known)
-            config = OmegaConf.to_container(compose(command, chosen + [o.input_line for o in others]), resolve=True)
-    except (HydraException, OmegaConfBaseException) as error:
+            whole = compose(command, chosen + [_as_value(override, groups) for override in others])
+            config = OmegaConf.to_container(whole, resolve=True)
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, ValueError, OSError) as error:
+        if isinstance(error, InputError):
+            raise
         raise InputError(f"{first_line(error)}: see `unfold {command} --help`.") from error
     assert isinstance(config, dict)
+    own_keys = {*read_config(command), *groups, "evaluation"}
+    for key in config.keys() - own_keys:  # a user's YAML may name a value in order to refer to it
+        if not re.search(rf"\$\{{{re.escape(str(key))}[.}}]", OmegaConf.to_yaml(whole)):
+            raise unknown("key", key, own_keys - {"defaults", "hydra"})
+        del config[key]
     for key, value in config.items():
         if value == "???":
             raise InputError(f"{key!s}= is missing: see `unfold {command} --help`.")
         if any(name.startswith(f"{key!s}.") for name in known) and not isinstance(value, dict):
             raise InputError(f"{key!s} is a section: set its keys, as in {key!s}.KEY=VALUE.")
     return {str(key): value for key, value in config.items()}
+
+
+def _as_value(override: Any, groups: Sequence[str]) -> str:
+    if override.key_or_group not in groups:
+        return override.input_line
+    raise InputError(
+        f"{override.key_or_group}= names a YAML of that group: write one under --config-dir, "
+        f"or set its keys, as in +{override.key_or_group}._target_=module.name."
+    )
 
 
 def options(group: str, folders: Sequence[Path] = ()) -> list[str]:

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from unfold.cli.config import composed, prepare
+from unfold.cli.users_parts import parts_in, split_off
 from unfold.errors import InputError
 
 if TYPE_CHECKING:
@@ -11,7 +12,8 @@ if TYPE_CHECKING:
 
 
 def run(arguments: list[str]) -> int:
-    config = composed("encode", prepare("encode", arguments))
+    overrides, theirs = split_off("encode", prepare("encode", arguments))
+    config = composed("encode", overrides)
     tol = config["tol"]
     if config["details"] and tol is None:
         raise InputError("details= lists what tol= did for each signal: add tol=, or leave details= out.")
@@ -20,7 +22,7 @@ def run(arguments: list[str]) -> int:
     from unfold.cli.streaming import in_double, stream
     from unfold.io.layout import check_same_axis
 
-    network = bound_network(config)
+    network = bound_network(config, parts_in(theirs))
     if tol is not None:
         network.check_certifiable(tol)
     if network.provenance.get("data", {}).get("kind", "sparse_coding") != "sparse_coding":

@@ -8,33 +8,14 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from unfold.cli.config import composed, new_folder, options, parse
+from unfold.cli.config import new_folder
 from unfold.cli.interrupts import Interrupted
-from unfold.errors import InputError
-from unfold.settings import DATA_FILES, IN_MEMORY, NOT_PATHS, fine_tuning
-from unfold.training.folder import EVENTS_FOLDER, claimed, is_main_process, stored_config
+from unfold.cli.job_config import make_paths_absolute, resumed
+from unfold.cli.objects import TARGET, located, made, seeded
+from unfold.settings import MODEL_FILE
+from unfold.training.folder import CHECKPOINT_FILE, EVENTS_FOLDER, claimed, is_main_process
 
-
-def job_config(overrides: list[str]) -> dict[str, Any]:
-    """The composed configuration, with the defaults that depend on what else was typed."""
-    typed = {override.key_or_group: override for override in parse(overrides)}
-    start = None
-    if "checkpoint" in typed and (checkpoint := typed["checkpoint"].value()) and "resume" not in typed:
-        from unfold.networks.saving import load
-
-        start = load(str(checkpoint))
-        overrides = [f"model={start.name}"] * (start.name in options("model") and "model" not in typed) + overrides
-    config = composed("train", overrides)
-    if "trainer.max_epochs" in typed and "trainer.max_steps" not in typed:
-        config["trainer"]["max_steps"] = -1
-    if start is not None:  # what was typed stays, and is refused if it differs
-        own = {"layers": start.layers, **start.options}
-        config["model"] |= {key: value for key, value in own.items() if f"model.{key}" not in typed}
-        if "experiment" not in typed:
-            usual = fine_tuning(start.name)
-            config["training"] |= {key: value for key, value in usual.items() if f"training.{key}" not in typed}
-        config["target"] = config["target"] if "target" in typed else start.target
-    return config
+SLOTS = ("operator", "loss", "penalty")
 
 
 def train_job(config: dict[str, Any], overrides: list[str]) -> None:
@@ -42,9 +23,9 @@ def train_job(config: dict[str, Any], overrides: list[str]) -> None:
     resume = config.pop("resume")
     folder = Path(str(resume or out or new_folder(config["model"]["name"]))).expanduser()
     if resume:
-        config = _resumed(folder, config, overrides, out)
+        config = resumed(folder, config, overrides, out)
     else:
-        _make_paths_absolute(config)
+        make_paths_absolute(config)
     is_main = is_main_process(config["trainer"])
     try:
         with claimed(folder, None if resume else config) if is_main else nullcontext():
@@ -58,72 +39,71 @@ def train_job(config: dict[str, Any], overrides: list[str]) -> None:
         raise stopped from None
 
 
-def _resumed(folder: Path, given: dict[str, Any], overrides: list[str], out: str | None) -> dict[str, Any]:
-    """The stored settings. Others may be repeated, but only the trainer's and the evaluation's may change."""
-    config = stored_config(folder)
-    if IN_MEMORY in str(config):
-        raise InputError(f"{folder} was trained from Python on objects in memory: repeat that call with resume=True.")
-    if out is not None and Path(out).resolve() != folder.resolve():
-        raise InputError("a run resumes in its own folder: leave out out=.")
-    _make_paths_absolute(given)
-    for override in parse(overrides):
-        head, _, tail = override.key_or_group.partition(".")
-        if head in ("trainer", "evaluation") and tail:
-            config[head][tail] = given[head][tail]
-            if tail == "max_epochs":
-                config[head]["max_steps"] = given[head]["max_steps"]
-        elif head not in ("resume", "out", "experiment", "hydra"):
-            new = given.get(head)
-            old = config.get(head)
-            if isinstance(new, dict) and isinstance(old, dict):
-                new, old = (values.get(tail or ("kind" if head == "data" else "name")) for values in (new, old))
-            if head == "target":  # it has two names for the solution
-                new, old = (name == "truth" for name in (new, old))
-            if new != old:
-                raise InputError(
-                    f"{override.key_or_group} differs from the run in {folder}: leave it out, or start anew."
-                )
-    return config
+def _source(config: dict[str, Any]) -> Any:
+    from unfold.cli.problem import part_from
+    from unfold.datasets.presets import source_from
 
-
-def _make_paths_absolute(config: dict[str, Any]) -> None:
-    """So that the run resumes, and is evaluated, from any folder."""
-    if config.get("checkpoint") and Path(str(config["checkpoint"])).expanduser().exists():
-        config["checkpoint"] = str(Path(str(config["checkpoint"])).expanduser().absolute())
-    for group in ("data", "operator", "penalty"):
-        for key, value in (config.get(group) or {}).items():
-            is_path = key in (*DATA_FILES, "weights", "groups", "frequencies", "lower", "upper") and isinstance(
-                value, str
-            )
-            if is_path and value not in NOT_PATHS:
-                config[group][key] = str(Path(value).expanduser().absolute())
+    settings = config["data"]
+    if TARGET in settings:
+        return made("data", settings)
+    settings = made("data", settings)
+    # An operator that no released run could have goes through the data, as it does in Python.
+    operator = config.get("operator") or {}
+    is_open = TARGET in operator or operator.get("name") == "Radon" or operator.get("snapshots")
+    is_open = is_open or (operator and any(settings.get(key) is not None for key in ("simulate", "dataset")))
+    if is_open and settings["kind"] == "sparse_coding":
+        settings["operator"] = part_from("operator", operator)
+        config["operator"] = None
+    return source_from(settings)
 
 
 def _train(config: dict[str, Any], folder: Path) -> None:
-    from unfold.cli.problem import build_problem
-    from unfold.datasets.presets import source_from
-
-    source = source_from(config["data"])
-    problem = build_problem(config, source)
-    model_options = dict(config["model"])
-    name = model_options.pop("name")
-    sections: dict[str, Any] = {
-        key: config.get(key) for key in ("target", "lam", "checkpoint", "seed", "training", "trainer", "evaluation")
-    }
-
     from lightning.pytorch.callbacks import LambdaCallback
 
+    from unfold.cli.problem import build_problem, config_lam, part_from
+    from unfold.networks.saving import as_network
+    from unfold.training.fit import listed
     from unfold.training.run import train
+    from unfold.training.start import first_problem
+
+    config = dict(config)
+    with seeded(config["seed"]):
+        source = _source(config)
+        options = {key: made(f"model.{key}", value) for key, value in config["model"].items()}
+        model = options.pop("name")
+        model = located("model", options.pop(TARGET)) if TARGET in options else model
+        sections = {key: made(key, config[key]) for key in ("training", "trainer", "evaluation")}
+        checkpoint = config.get("checkpoint")
+        problem = None
+        if any(config.get(slot) for slot in SLOTS):
+            own = None
+            if checkpoint and not source.varies:
+                is_begun = all((folder / name).exists() for name in (CHECKPOINT_FILE, MODEL_FILE))
+                parts = {slot: part_from(slot, config[slot]) for slot in SLOTS if TARGET in (config.get(slot) or {})}
+                parts = {"operator": getattr(source, "operator", None)} | parts | options
+                start = as_network(folder / MODEL_FILE if is_begun else checkpoint, **parts)
+                is_replaced = start.problem is None or (config.get("operator") and start.problem.learnable())
+                own = (
+                    None
+                    if is_replaced
+                    else start.problem
+                    if config.get("operator")
+                    else first_problem(source, start, config_lam(config), start.goal.is_solved)
+                )
+            problem = build_problem(config, source, own)
 
     def announce(*_: object) -> None:
         events = shlex.quote(str(folder / EVENTS_FOLDER))
         print(f"Run folder: {folder}\nTo watch: {_tensorboard()} --logdir {events}", flush=True)
 
-    if is_main_process(config["trainer"]):  # once all input has been accepted
-        sections["trainer"] = {**config["trainer"], "callbacks": [LambdaCallback(on_train_start=announce)]}
-    report = train(source, name, problem=problem, out=folder, resume=True, **sections, **model_options).report
-    if is_main_process(config["trainer"]):
-        print(f"\n{report}\n\nReport: {folder / 'report.html'}" if report else "", f"Model: {folder}", sep="\n")
+    is_main = is_main_process(config["trainer"])
+    if is_main:  # once all input has been accepted
+        callbacks = listed("callbacks", sections["trainer"].get("callbacks"), object)
+        sections["trainer"]["callbacks"] = [*callbacks, LambdaCallback(on_train_start=announce)]
+    sections |= {key: config[key] for key in ("target", "lam", "seed")}
+    run = train(source, model, problem=problem, checkpoint=checkpoint, out=folder, resume=True, **sections, **options)
+    if is_main:
+        print(f"\n{run.report}\n\nReport: {folder / 'report.html'}" if run.report else "", f"Model: {folder}", sep="\n")
 
 
 def _tensorboard() -> str:

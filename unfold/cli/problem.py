@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from unfold import problems
+from unfold.cli.objects import TARGET, called, made
 from unfold.datasets.source import Source, check_range
 from unfold.errors import InputError, choose, first_line
 from unfold.io.files import is_array_file
@@ -27,6 +28,10 @@ def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None) -
         if settings == "???":
             raise InputError(f"{group}= is missing: give it a value.")
         return settings
+    if TARGET in settings and not str(settings[TARGET]).startswith("unfold.problems."):
+        return made(group, settings)
+    if TARGET in settings:  # the package's own parts take files by their names
+        return called(group, {key: part_from(f"{group}.{key}", value, shape) for key, value in settings.items()})
     kind = choose(f"{group}.name", settings.get("name"), _PARTS)
     arguments = {key: part_from(f"{group}.{key}", value, shape) for key, value in settings.items() if key != "name"}
     if "shape" in inspect.signature(kind).parameters:
@@ -39,11 +44,13 @@ def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None) -
         ) from error
 
 
-def build_problem(config: dict[str, Any], source: Source) -> Problem:
-    """The data's own problem, with the parts that the configuration replaces."""
+def build_problem(config: dict[str, Any], source: Source, own: Problem | None = None) -> Problem:
+    """`own`, or else the data's problem, with the parts that the configuration replaces."""
     operator = part_from("operator", config.get("operator"))
     lam = _typical_lam(config)
-    own = source.problem(lam) if operator is None else Problem(operator, lam=lam)
+    if operator is not None:
+        own = Problem(operator, own and own.loss, own and own.penalty, own.lam if own else lam)  # type: ignore[arg-type]
+    own = own or source.problem(lam)
     loss, penalty = (part_from(group, config.get(group), own.code_shape) for group in ("loss", "penalty"))
     return (
         Problem(own.operator, loss or own.loss, penalty or own.penalty, config_lam(config)) if loss or penalty else own
@@ -65,15 +72,17 @@ def config_lam(config: dict[str, Any]) -> float:
     return math.sqrt(math.prod(config["lam"]))
 
 
-def bound_network(config: dict[str, Any]) -> Network:
-    """The checkpoint on its own problem, with the dictionary, λ and penalty that the configuration replaces."""
-    network = load(str(config["checkpoint"]))
+def bound_network(config: dict[str, Any], parts: dict[str, Any]) -> Network:
+    """The checkpoint with the user's `parts`, and the dictionary, λ and penalty that the configuration replaces."""
+    if TARGET in (config.get("penalty") or {}):
+        parts = parts | {"penalty": made("penalty", config.pop("penalty"))}
+    network = load(str(config["checkpoint"]), **parts)
     own = network.problem
     dictionary = config["data"]["dictionary"]
     lam = config["lam"]
     if lam is not None and not network.goal.is_solved:
         raise InputError(f"this {network.name} estimates true codes, and has no λ: leave out lam=.")
-    if network.filters():
+    if network.name == "conv_lfista":
         raise InputError(f"{config['checkpoint']} is a prior for images: give it to `unfold reconstruct`.")
     if own is None and dictionary is None:
         raise InputError(f"{config['checkpoint']} holds no dictionary: add data.dictionary=FILE.")

@@ -16,7 +16,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig
 
 from unfold.cli.config import CONFIG_MODULE, SEARCH_PATH, new_folder, parse, prepare
-from unfold.cli.job import job_config, train_job
+from unfold.cli.job import train_job
+from unfold.cli.job_config import job_config
+from unfold.cli.sweep_table import write_table
 from unfold.errors import InputError, first_line
 from unfold.training.folder import check_unused, is_one_process
 
@@ -38,13 +40,20 @@ def run_sweep(overrides: list[str]) -> None:
     configs = job_configs(overrides)  # so that no job starts if a later one is mistyped
     if configs[0]["resume"]:
         raise InputError("a sweep cannot be resumed as a whole: resume each job's folder, without -m.")
-    folder = Path(configs[0]["out"] or new_folder("sweep")).expanduser()
+    typed = {override.key_or_group: override for override in parse(overrides)}
+    hydras_own = typed["hydra.sweep.dir"].value() if "hydra.sweep.dir" in typed else None
+    folder = Path(hydras_own or configs[0]["out"] or new_folder("sweep")).expanduser()
     check_unused(folder)
     target = prepare("train", [f"out={folder}"])[0].replace("out=", "hydra.sweep.dir=", 1)
     # Not `hydra.main`: it hides errors, and its argument parser fails on Python 3.14.
     with hydra.initialize_config_module(CONFIG_MODULE, job_name="sweep", version_base="1.3"):
         engine = cast(Hydra, GlobalHydra.instance().hydra)
-        engine.multirun("train", _job, [target, *overrides])
+        try:
+            engine.multirun("train", _job, [target, *overrides])
+        except HydraException as error:
+            raise InputError(f"{first_line(error)}: see `unfold train --help`.") from error
+        finally:  # what has finished is worth seeing, even if a job failed
+            write_table(folder)
 
 
 def _job(job: DictConfig) -> None:

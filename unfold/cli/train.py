@@ -3,7 +3,8 @@
 import yaml
 
 from unfold.cli.config import prepare
-from unfold.cli.job import job_config, train_job
+from unfold.cli.job import train_job
+from unfold.cli.job_config import job_config
 
 
 def run(arguments: list[str]) -> None:

@@ -45,6 +45,7 @@ class Photographs(Source):
     kind: ClassVar[str] = "images"
     varies: ClassVar[bool] = True
     gives_images: ClassVar[bool] = True
+    takes_operator: ClassVar[bool] = True
     default_sizes: ClassVar[dict[str, int]] = {"train": 1, "validation": 20, "test": 8}
 
     images: Any = None
@@ -136,14 +137,19 @@ class Photographs(Source):
         if name == "general":
             task = str(rng.choice(["deblur", "inpaint", "image_cs", "fourier"]))
         smallest = min(min(image.shape) for image in self._photographs(split)) if count is None else 0
-        operator = self._operator(task, rng, max(self.size, min(SCORED_SIDE, smallest)))
+        if type(problem.operator) is Identity:
+            operator = self._operator(task, rng, max(self.size, min(SCORED_SIDE, smallest)))
+        else:  # the user's own, with the noise of a blurred photograph
+            operator = problem.operator.original
+            name = str(operator)
+            task = "deblur"
         count = count or 1
         truth = self._crops(split, rng, count, operator.input_shape)
         if isinstance(operator, Fourier):
             truth = degradations.as_anatomy(rng, truth)
             truth = truth if operator.real else truth * degradations.random_phase(rng, operator.input_shape)
         clean = to_single(truth)
-        b = operator.like(clean)(clean)
+        b = operator.like(clean)(clean).detach()
 
         usual, noiseless = NOISE[task]
         noise = torch.zeros(count)

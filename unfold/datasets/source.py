@@ -50,6 +50,8 @@ class Source:
     kinds: ClassVar[dict[str, type["Source"]]] = {}
     #: Whether each batch brings its own problem. Such a source gives `case` in place of `samples`.
     varies: ClassVar[bool] = False
+    #: Whether such a source measures through an operator that the user gives, in place of its random ones.
+    takes_operator: ClassVar[bool] = False
     seed: int = 0
     train_size: int | None = None
     validation_size: int | None = None
@@ -89,9 +91,31 @@ class Source:
         """New samples, where there is no end to them."""
         return None
 
+    def renewed(self, problem: Problem, samples: Samples, rng: np.random.Generator) -> Samples:
+        """Training samples with new noise, where their signals are simulated."""
+        return samples
+
+    def suited(self, problem: Problem) -> Problem:
+        """Its own problem, with the penalty under which FISTA comes nearest to the truth, if it has a choice."""
+        return problem
+
+    def unused_keys(self) -> list[str]:
+        """Those that were set, though the others leave them nothing to do."""
+        return []
+
     @property
     def synthetic(self) -> bool:
-        """Whether `fresh` has samples, and there is a `stress` split."""
+        """Whether there is a `stress` split, and `fresh` has samples."""
+        return False
+
+    @property
+    def streams(self) -> bool:
+        """Whether `fresh` has samples."""
+        return self.synthetic
+
+    @property
+    def is_read_in_batches(self) -> bool:
+        """Whether the training split may be too large to hold."""
         return False
 
     def count(self, split: str) -> int:

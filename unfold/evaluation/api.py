@@ -7,6 +7,8 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfold.datasets.presets import source_from
 from unfold.datasets.source import Source
 from unfold.datasets.sparse_coding import Data
@@ -14,16 +16,21 @@ from unfold.errors import InputError
 from unfold.evaluation.compare import compare, iteration_budget
 from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
 from unfold.evaluation.report import Report
+from unfold.forks import fork_safe
+from unfold.networks.binding import in_precision
 from unfold.networks.network import Network
-from unfold.networks.saving import load
+from unfold.networks.saving import as_network
 from unfold.problems import Problem
+from unfold.problems.operators import are_same
 from unfold.problems.part import fingerprint
 from unfold.problems.targets import TRUTH
-from unfold.settings import IN_MEMORY, section
+from unfold.settings import is_gone, plain, section
 
 Checkpoint = Network | str | Path
+EXAMPLES = ("signals", "codes", "simulate", "dataset")
 
 
+@fork_safe
 def evaluate(
     networks: Checkpoint | Sequence[Checkpoint],
     data: Source | Mapping[str, Any] | None = None,
@@ -56,7 +63,8 @@ def evaluate(
         >>> [row["networks"]["any_lasso"]["nmse_db"] < -30 for row in report["problems"]]
         [True, True]
     """
-    labelled = _labelled([networks] if isinstance(networks, Checkpoint) else networks)
+    operator = data.get("operator") if isinstance(data, Mapping) else getattr(data, "operator", None)
+    labelled = _labelled([networks] if isinstance(networks, Checkpoint) else networks, operator)
     first = next(iter(labelled.values()))
     chosen = section("evaluation", settings)
     iteration_budget(chosen, first.goal)
@@ -83,8 +91,8 @@ def evaluate(
 
 
 def _changed(trained_on: Source, changes: dict[str, Any]) -> Source:
-    if isinstance(trained_on, Data) and any(changes.get(key) is not None for key in ("signals", "codes")):
-        changes = {"signals": None, "codes": None, "layout": "auto", "test_size": None} | changes
+    if isinstance(trained_on, Data) and any(changes.get(key) is not None for key in EXAMPLES):
+        changes = dict.fromkeys(EXAMPLES) | {"layout": "auto", "test_size": None} | changes
     return trained_on.but(**changes)
 
 
@@ -93,7 +101,7 @@ def _on_one_problem(
 ) -> Report:
     first = next(iter(networks.values()))
     like_the_test = source
-    if is_given and isinstance(source, Data) and not source.synthetic:
+    if is_given and isinstance(source, Data) and source.has_arrays and not source.is_split:
         test = source.given(first.problem)[: source.test_size]
         like_the_test = (
             trained_on.but(snr_db=source.snr_db) if isinstance(trained_on, Data) else Data(snr_db=source.snr_db)
@@ -105,20 +113,23 @@ def _on_one_problem(
     elif is_given or _is_at_hand(source):
         test = source.samples(first.problem, "test")
     else:
-        raise InputError("the network was trained on arrays in memory, which are gone: give signals to evaluate on.")
+        raise InputError(
+            "the network was trained on examples in memory, which are gone: give signals or data to evaluate on."
+        )
     validation = None
     if not first.goal.is_solved:
         TRUTH.reference(test)
         with suppress(InputError):  # the training files have moved
-            validation = like_the_test.samples(first.problem, "validation")
+            validation = like_the_test.samples(first.problem, "validation") if _is_at_hand(like_the_test) else None
     return compare(networks, source, test, validation, settings)
 
 
-def _labelled(checkpoints: Sequence[Checkpoint]) -> dict[str, Network]:
+def _labelled(checkpoints: Sequence[Checkpoint], operator: Any) -> dict[str, Network]:
     """The networks on the CPU, by their names, which are numbered where they repeat."""
     labelled: dict[str, Network] = {}
     for checkpoint in checkpoints:
-        network = deepcopy(checkpoint).cpu().float() if isinstance(checkpoint, Network) else load(checkpoint).float()
+        network = deepcopy(checkpoint) if isinstance(checkpoint, Network) else as_network(checkpoint, operator=operator)
+        network = in_precision(network, torch.zeros(())).eval()
         same_name = sum(other.name == network.name for other in labelled.values())
         labelled[f"{network.name}_{same_name + 1}" if same_name else network.name] = network
     if not labelled:
@@ -133,7 +144,7 @@ def _bind(networks: dict[str, Network], source: Source, lam: float | None) -> No
     for label, network in networks.items():
         if network.problem is None:
             networks[label] = network.on(problem)
-        elif fingerprint(network.problem.operator) != fingerprint(problem.operator):
+        elif not are_same(network.problem.operator, problem.operator):
             raise InputError("the checkpoints have different dictionaries: evaluate them one at a time.")
         elif lam:
             networks[label] = network.on(problem)
@@ -146,13 +157,19 @@ def _bind(networks: dict[str, Network], source: Source, lam: float | None) -> No
 def _check_unchanged(network: Network, trained_on: Source, source: Source, changes: Mapping[str, Any]) -> None:
     """A network holds its operator, so the keys that made it may be repeated but not changed."""
     keys = [
-        f"data.{key}" for key in source.operator_keys if key in changes and changes[key] != getattr(trained_on, key)
+        f"data.{key}"
+        for key in source.operator_keys
+        if key in changes and not _is_repeated(changes[key], getattr(trained_on, key))
     ]
-    if keys and fingerprint(source.problem(network.problem.lam).operator) != fingerprint(network.problem.operator):
+    if keys and not (network.problem.learnable() or are_same(source.problem(1.0).operator, network.problem.operator)):
         raise InputError(
             f"{', '.join(keys)} gives another operator than the network's own: leave it out, or train again."
         )
 
 
+def _is_repeated(new: Any, old: Any) -> bool:
+    return not is_gone(plain(new)) and plain(new) == plain(old)
+
+
 def _is_at_hand(source: Source) -> bool:
-    return all(value != IN_MEMORY for key, value in source.recipe().items() if key not in source.operator_keys)
+    return not any(is_gone(getattr(source, key)) for key in source.key_names() if key not in source.operator_keys)

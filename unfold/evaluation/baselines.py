@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from itertools import islice
 
 import torch
@@ -11,14 +12,20 @@ from unfold.evaluation.metrics import Meter, as_curves
 from unfold.problems import Problem
 from unfold.solvers.methods import METHODS, states
 from unfold.solvers.precision import run
+from unfold.solvers.route import finish, has_exact_route
 from unfold.solvers.state import State
 from unfold.solvers.stopping import Stop
+from unfold.tensors import to_single
 
 SOLVERS = ("ista", "fista", "fista_restart")
 #: λ is searched on a grid of factors of √2, from 2⁶ to 2⁻²⁴ times the largest gradient at zero.
 GRID = range(-12, 49)
 #: The iteration counts at which λ is chosen, in multiples of the network's depth.
 DEPTHS = (0.25, 1, 2, 3, 5, 10)
+#: "Converged" FISTA runs to this tolerance, far below what the eye or the PSNR can tell.
+CONVERGED_TOL, CONVERGED_ITERATIONS = 1e-4, 1000
+#: Its λ is chosen on as many validation signals as have this many code entries, while a step gains so much.
+CHOICE_ENTRIES, LEAST_GAIN_DB = 2**15, 0.05
 
 
 def codes_after(problem: Problem, solver: str, b: Tensor, iterations: int) -> Tensor:
@@ -102,3 +109,33 @@ def tuned_curves(
         if enough([row["nmse_db"] for row in rows]):
             break
     return as_curves(rows)
+
+
+def errors_by_iteration(meter: Meter, problem: Problem, solver: str, count: int) -> list[float]:
+    return [meter.nmse_db(state.x) for state in islice(states(problem, solver, meter.samples.b), count)]
+
+
+def converged(problem: Problem, b: Tensor) -> Tensor:
+    """FISTA's limit, without the proof, which on an image's problem would take many times the iterations."""
+    if has_exact_route(problem, b):
+        return to_single(finish(problem, b, None, CONVERGED_TOL, CONVERGED_ITERATIONS).x)
+    stop = replace(Stop.usual(problem, CONVERGED_TOL), confirming_gap=None, every=16)
+    budgets = torch.full((len(b),), CONVERGED_ITERATIONS)
+    return run(problem, METHODS["fista_restart"], b, problem.zeros(b), budgets, stop).x
+
+
+def best_when_converged(validation: Meter, lams: list[float]) -> Problem:
+    """A λ that is good for a count of iterations may rely on stopping early, so the choice is made again."""
+    few = validation.few(CHOICE_ENTRIES)
+    if validation.goal.is_solved or not few.problem.penalty.uses_lam:
+        return few.problem
+
+    @cache
+    def error(lam: float) -> float:
+        return few.nmse_db(converged(few.problem.with_lam(lam), few.samples.b))
+
+    best = min(lams, key=error)
+    for factor in (2, 0.5):
+        while error(best * factor) < error(best) - LEAST_GAIN_DB:
+            best *= factor
+    return few.problem.with_lam(best)

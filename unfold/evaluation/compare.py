@@ -22,8 +22,8 @@ from unfold.problems import Dense
 from unfold.problems.targets import Target
 from unfold.solvers.fused import fits_kernels
 
-#: Validation signals on which λ is chosen, and test signals on which time is measured.
-SEARCH_SIGNALS, TIMED_SIGNALS = 256, 1000
+#: Test signals on which a fused kernel's time is measured.
+TIMED_SIGNALS = 1000
 #: Test signals that tell whether solutions are nearly non-unique.
 PROBED_SIGNALS = 64
 
@@ -40,8 +40,8 @@ def compare(
     if goal.is_solved:
         samples = with_solutions(problem, samples, TEST_TOL)
     test = Meter(problem, samples, goal, source.readout(problem))
-    tuning = replace(test, samples=(validation or samples)[:SEARCH_SIGNALS])
-    timed = samples.b[: TIMED_SIGNALS if fits_kernels(problem, samples.b) else SEARCH_SIGNALS]
+    tuning = replace(test, samples=validation or samples).few()
+    timed = samples.b[:TIMED_SIGNALS] if fits_kernels(problem, samples.b) else test.few().samples.b
 
     curves = {name: as_curves(map(test.measure, network.iterates(samples.b))) for name, network in networks.items()}
     results = {name: _describe(network, test, timed) for name, network in networks.items()}
@@ -75,12 +75,13 @@ def compare(
         "lam": problem.lam if goal.is_solved else None,
         "lam_chosen_on": None if goal.is_solved else "validation" if validation else "test",
         "data": source.recipe(),
+        "choice": first.provenance.get("choice"),
         "signals": len(samples),
         "budget": budget,
         "equivalent_iterations": {solver: results[label]["to_match"][solver]["iterations"] for solver in SOLVERS},
         "networks": results,
         "timing": {"signals": len(timed), "threads": torch.get_num_threads(), "solvers": timings},
-        "robustness": robustness(networks, source, test) if settings["robustness"] else {},
+        "robustness": robustness(networks, source, test, curves["fista"]) if settings["robustness"] else {},
         **_facts(test),
         "curves": curves,
     }

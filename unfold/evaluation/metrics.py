@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -55,6 +55,11 @@ class Meter:
     @property
     def reference(self) -> Tensor:
         return self.goal.reference(self.samples)
+
+    def few(self, entries: int = 2**17, most: int = 256) -> "Meter":
+        """On the first samples, as many as have so many code entries. λ is chosen on these."""
+        count = min(most, max(4, entries // math.prod(self.problem.code_shape)))
+        return replace(self, samples=self.samples[:count])
 
     def errors(self, x: Tensor) -> np.ndarray:
         return squared_lengths(self.goal.estimate(x, self.readout) - self.reference)

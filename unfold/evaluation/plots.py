@@ -66,6 +66,18 @@ def error_by_layer(content: Content) -> Figure:
     return figure
 
 
+def errors_so_far(errors: dict[str, list[float]], target: str) -> Figure:
+    """The network's error by layer, which comes first, and the solvers' by iteration."""
+    figure, (ax,) = panels(1, 1, 6.0, 3.6)
+    content = {"networks": list(errors), "target": target}
+    for name, values in errors.items():
+        ax.plot(np.arange(1, len(values) + 1), values, **style(content, name))
+    ax.set(xlabel="layer or iteration", ylabel=error_label(content))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False, fontsize="small")
+    return figure
+
+
 def error_by_time(content: Content) -> Figure:
     figure, (ax,) = panels(1, 1, 6.8, 4.0)
     for name, network in content["networks"].items():
@@ -124,12 +136,19 @@ def learned_parameters(content: Content) -> Figure | None:
 def robustness(content: Content) -> Figure | None:
     if not content["robustness"]:
         return None
-    labels = {"density": "density of the codes", "snr_db": "SNR (dB)", "scale": "scale of the signals"}
+    labels = {
+        "density": "density of the codes",
+        "snr_db": "SNR (dB)",
+        "scale": "scale of the signals",
+        "density_factor": "density, over that of the test",
+        "noise_factor": "noise, over that of the test",
+        "added_noise_db": "SNR of added noise (dB)",
+    }
     figure, axes = panels(len(content["robustness"]), 3)
     for ax, (key, case) in zip(axes, content["robustness"].items(), strict=True):
         for name, errors in case["nmse_db"].items():
             ax.plot(case["values"], errors, **style(content, name))
-        ax.set(xlabel=labels[key], ylabel="NMSE (dB)", xscale="log" if key == "scale" else "linear")
+        ax.set(xlabel=labels[key], ylabel="NMSE (dB)", xscale="log" if key in ("scale", "noise_factor") else "linear")
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 
@@ -160,10 +179,7 @@ def examples(pictures: list[Picture]) -> Figure:
             if flat:
                 _draw_line(ax, reference, _visible(values))
             else:
-                colours = "gray" if picture.photograph else "viridis"
-                ax.imshow(
-                    _visible(values), cmap=colours, vmin=reference.min(), vmax=reference.max(), interpolation="none"
-                )
+                _draw_image(ax, reference, _visible(values), picture.photograph)
                 ax.set(xticks=[], yticks=[], frame_on=False)
         axes[row * columns].set_ylabel(picture.name, parse_math=False)
     return figure
@@ -180,6 +196,17 @@ def _caption(score: dict[str, float] | None) -> str:
 def _visible(values: np.ndarray) -> np.ndarray:
     values = np.nan_to_num(abs(values) if np.iscomplexobj(values) else values)
     return values.reshape(-1, values.shape[-1]) if values.ndim > 2 else values
+
+
+def _draw_image(ax: Axes, reference: np.ndarray, values: np.ndarray, is_photograph: bool) -> None:
+    low, high = reference.min(), reference.max()
+    colours = "gray" if is_photograph else "viridis"
+    if -low > high / 4 and not is_photograph:  # signed, so zero is white
+        high = 0.6 * max(-low, high)
+        low = -high
+        colours = "RdBu_r"
+    is_strip = max(values.shape) > 2 * min(values.shape)
+    ax.imshow(values, cmap=colours, vmin=low, vmax=high, interpolation="none", aspect="auto" if is_strip else "equal")
 
 
 def _draw_line(ax: Axes, reference: np.ndarray, values: np.ndarray) -> None:

@@ -42,7 +42,7 @@ class Report(Mapping[str, Any]):
         return len(self._content)
 
     def __str__(self) -> str:
-        blocks = [f"{title}\n{_as_text(table)}" for title, table in self.tables().items()]
+        blocks = [f"{title}\n{as_text(table)}" for title, table in self.tables().items()]
         return "\n\n".join(filter(None, [self.verdict(), self.headline(), *blocks]))
 
     def figures(self) -> dict[str, "Figure"]:
@@ -195,7 +195,7 @@ _CAPTIONS = {
 }
 
 
-def _as_text(table: Table) -> str:
+def as_text(table: Table) -> str:
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table

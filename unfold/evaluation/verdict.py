@@ -100,11 +100,14 @@ def against_best_fista(error: float, fista: list[float]) -> dict[str, Any]:
 
 def advice_on_truth(content: dict[str, Any]) -> dict[str, str]:
     fista = next(iter(content["networks"].values()))["best_fista"]
-    if fista["gain_db"] <= 0 and (content["equivalent_iterations"]["fista_restart"] or math.inf) <= content["layers"]:
-        return {"use": "solve", "text": "Just use solve: FISTA at a good λ is as accurate, and no slower."}
     if fista["gain_db"] <= 0:
-        text = f"Use the network for speed. Given time, FISTA at its best λ is {-fista['gain_db']:.1f} dB better."
-        return {"use": "network", "text": text}
+        loss = f"The network loses to FISTA, which at its best λ is {-fista['gain_db']:.2g} dB better."
+        if (content["equivalent_iterations"]["fista_restart"] or math.inf) <= content["layers"]:
+            return {
+                "use": "solve",
+                "text": f"{loss} Just use solve: it needs no more iterations than there are layers.",
+            }
+        return {"use": "network", "text": f"{loss} Use the network for speed alone."}
     state = "once that has converged" if fista["converged"] else f"after {content['budget']:,} iterations"
     return {
         "use": "network",

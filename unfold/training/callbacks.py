@@ -16,9 +16,12 @@ from tqdm import tqdm
 
 from unfold.errors import InputError, first_line
 from unfold.io.mosaic import mosaic
+from unfold.networks.binding import PARTS
 from unfold.networks.saving import save
+from unfold.priors.denoiser import Prior
 from unfold.settings import MODEL_FILE
 from unfold.storage import write_bytes
+from unfold.training.batches import timer_of
 from unfold.training.folder import CHECKPOINT_FILE
 
 
@@ -50,7 +53,7 @@ class BestWeights(lightning.Callback):
         self.folder = folder
         self.data_print = data_print
         self.began = began
-        self.best_db = math.inf
+        self.best_db = self.least = math.inf
         self.earlier_seconds = 0.0
         self.best: dict[str, torch.Tensor] = {}
 
@@ -60,7 +63,9 @@ class BestWeights(lightning.Callback):
 
     def consider(self, trainer: lightning.Trainer, scores: dict[str, float]) -> None:
         weights = self.module.network.state_dict()
-        if scores["nmse_db"] < self.best_db and all(value.isfinite().all() for value in weights.values()):
+        error = scores.get("loss", scores["nmse_db"])  # the user's own criterion, if there is one
+        if (error < self.least or not self.best) and all(value.isfinite().all() for value in weights.values()):
+            self.least = error if math.isfinite(error) else math.inf
             self.best_db = scores["nmse_db"]
             self.best = {name: value.cpu().clone() for name, value in weights.items()}
             self.write_model(trainer)
@@ -82,17 +87,24 @@ class BestWeights(lightning.Callback):
             trainer.save_checkpoint(self.folder / CHECKPOINT_FILE, weights_only=False)
 
     def restore_best(self, trainer: lightning.Trainer) -> None:
-        self.consider(trainer, self.module.score())  # the last steps may not have been validated
+        self.consider(trainer, self.module.score(again=True))  # the last steps may not have been validated
         self.module.network.load_state_dict(self.best)
         self.write_model(trainer)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best_db": self.best_db, "best": self.best, "seconds": self.seconds, "data": self.data_print}
+        return {
+            "best_db": self.best_db,
+            "least": self.least,
+            "best": self.best,
+            "seconds": self.seconds,
+            "data": self.data_print,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if math.dist(state["data"], self.data_print) > 1e-4 * math.hypot(*self.data_print):
             raise InputError("the data have changed since this run began: restore them, or start a new run.")
         self.best_db = state["best_db"]
+        self.least = state.get("least", self.best_db)
         self.best = state["best"]
         self.earlier_seconds = state["seconds"]
 
@@ -103,6 +115,10 @@ class LearnedScalars(lightning.Callback):
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         learned = module.network.learned().items()
         scalars = {f"{name}/layer_{k:02}": v for name, values in learned for k, v in enumerate(values.tolist(), 1)}
+        parts = getattr(module.network, PARTS, torch.nn.Module()).named_parameters()
+        scalars |= {
+            f"problem/{name}": each.item() for name, each in parts if each.numel() == 1 and not each.is_complex()
+        }
         for logger in trainer.loggers:
             logger.log_metrics(scalars, trainer.global_step)
 
@@ -112,7 +128,7 @@ class LearnedFilters(lightning.Callback):
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         prior = getattr(module.network, "prior", None)
-        if prior is None or not isinstance(trainer.logger, TensorBoardLogger):
+        if not isinstance(prior, Prior) or not isinstance(trainer.logger, TensorBoardLogger):
             return
         for name, bank in zip(("analysis", "synthesis"), prior.filter_pictures().cpu().numpy(), strict=True):
             trainer.logger.experiment.add_image(f"filters/{name}", mosaic(bank)[None], trainer.global_step)
@@ -127,6 +143,7 @@ class StepBar(ProgressBar):
     def __init__(self) -> None:
         super().__init__()
         self.enabled = True
+        self.total = 1
         self.bar = tqdm(disable=True)
 
     def disable(self) -> None:
@@ -136,11 +153,16 @@ class StepBar(ProgressBar):
         self.enabled = True
 
     def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
-        steps = {"total": module.total_steps, "initial": trainer.global_step}
-        self.bar = tqdm(desc="Training", unit=" steps", disable=not self.enabled, mininterval=0.5, **steps)
+        timer = timer_of(trainer) if math.isinf(module.total_steps) else None
+        self.total = round(timer.time_elapsed() + (timer.time_remaining() or 0)) if timer else module.total_steps
+        counts = {"total": self.total, "initial": self._done(module), "unit": " s" if timer else " steps"}
+        self.bar = tqdm(desc="Training", disable=not self.enabled, mininterval=0.5, **counts)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self.bar.update(trainer.global_step - self.bar.n)
+    def _done(self, module: Any) -> int:
+        return round(min(module.progress, 1) * self.total)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any) -> None:
+        self.bar.update(self._done(module) - self.bar.n)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         self.bar.set_postfix_str(f"validation {module.scores['nmse_db']:.1f} dB", refresh=False)

@@ -1,158 +1,155 @@
-"""What a network is trained and validated on: one problem, or a new one for each batch."""
+"""What a network is trained and validated on. Each batch may bring its own problem; a fixed one is the simple case."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import torch
 
-from unfold.datasets.source import Samples, Source
+from unfold.datasets.source import Case, Samples, Source
 from unfold.datasets.sparse_coding import Data
-from unfold.datasets.targets import TRAINING_TOL, with_solutions
+from unfold.datasets.targets import TRAINING_TOL, solutions, with_solutions
 from unfold.errors import InputError
-from unfold.evaluation.baselines import LambdaSearch
-from unfold.evaluation.compare import SEARCH_SIGNALS, compare
+from unfold.evaluation.compare import compare
 from unfold.evaluation.metrics import Meter
 from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
 from unfold.evaluation.report import Report
 from unfold.io.files import axis_of
 from unfold.networks.network import Network
-from unfold.problems import Problem
+from unfold.problems import LeastSquares, Problem
 from unfold.problems.part import fingerprint
-from unfold.training.batches import Batch, Drawer, draw
-from unfold.training.module import Recipe
+from unfold.problems.targets import Target
+from unfold.training.batches import Batch, draw
+from unfold.training.recipe import Recipe
 
 #: A fused network searches this many batches' worth of signals for hard ones, in less time than a step takes.
 FUSED_CANDIDATES = 16
 
 
-@dataclass(frozen=True, kw_only=True)
-class Plan:
+@dataclass(kw_only=True)
+class Examples:
     source: Source
     problem: Problem
+    goal: Target
     #: A range from which each batch draws its λ, if there is one.
     lams: tuple[float, float] | None
     recipe: Recipe
     seed: int
-    progress: bool
-    #: Whether the network starts untrained, and so is calibrated to the data.
-    is_new: bool
+    #: The training samples, where they are held in memory.
+    pool: Samples | None = None
 
+    def __post_init__(self) -> None:
+        self.problems = ProblemSet(self.source, self.problem, self.goal, self.lams)
+        self.varies = self.source.varies or self.lams is not None
+        self.drawn_size = self.recipe.batch_size
+        #: The validation samples of each problem.
+        self.validation: list[Meter] = []
 
-class Course(NamedTuple):
-    #: The network at its start.
-    network: Network
-    drawer: Drawer
-    validate: Callable[[Network], dict[str, float]]
-    typical_energy: float | None
-    data_print: list[float]
-    evaluate: Callable[[dict[str, Any]], Report]
+    def load(self, progress: bool) -> None:
+        """Read or draw what is held in memory, and solve for its targets."""
+        source = self.source
+        problem = self.problem
+        if self.varies:
+            self.validation = list(self.problems.meters("validation").values())
+        else:
+            samples = source.samples(problem, "validation")
+            problem.check(samples.b)
+            samples = with_solutions(problem, samples, TRAINING_TOL, progress) if self.goal.is_solved else samples
+            self.validation = [Meter(problem, samples, self.goal, source.readout(problem))]
+        if not any(meter.energies.any() for meter in self.validation):
+            raise self.goal.nothing_to_learn(problem)
+        if not (self.varies or source.is_read_in_batches) and (self._needs_solutions or not source.streams):
+            pool = source.samples(problem, "train")
+            self.pool = with_solutions(problem, pool, TRAINING_TOL, progress) if self._needs_solutions else pool
 
+    @property
+    def _needs_solutions(self) -> bool:
+        return self.goal.is_solved and self.recipe.has_targets
 
-def course_for(network: Network, plan: Plan) -> Course:
-    return _on_many_problems(network, plan) if plan.source.varies or plan.lams else _on_one_problem(network, plan)
+    @property
+    def has_measured_pairs(self) -> bool:
+        """Whether the signals come from elsewhere than the problem's operator."""
+        source = self.source
+        return isinstance(source, Data) and not source.signals is source.simulate is source.dataset is None
 
+    @property
+    def can_calibrate(self) -> bool:
+        is_plain = type(self.problem.loss) is LeastSquares and self.recipe.criterion == "targets"
+        return is_plain and self.has_measured_pairs and bool(self.problem.operator.weights_to_learn())
 
-def _on_one_problem(network: Network, plan: Plan) -> Course:
-    source = plan.source
-    problem = plan.problem
-    recipe = plan.recipe
-    goal = network.goal
-    validation = source.samples(problem, "validation")
-    test = source.samples(problem, "test")
-    network.encode(validation.b[:1])  # refuses signals that do not suit it
-    needs_solutions = goal.is_solved and recipe.has_targets
-    pool = source.samples(problem, "train") if needs_solutions or not source.synthetic else None
-    data_print = _data_print(validation)
-    if goal.is_solved:
-        validation = with_solutions(problem, validation, TRAINING_TOL, plan.progress)
-    meter = Meter(problem, validation, goal, source.readout(problem))
-    if not meter.energies.any():
-        raise goal.nothing_to_learn(problem)
-    if pool is not None and needs_solutions:
-        pool = with_solutions(problem, pool, TRAINING_TOL, plan.progress)
-    if plan.is_new:
-        network = _started(network, meter)
-    network.provenance["complex"] = validation.b.is_complex()
-    if isinstance(source, Data) and not source.synthetic:
-        network.provenance["signals"] = fingerprint(source.given(problem).b)
-    if isinstance(source, Data) and (axis := axis_of(source.dictionary) or axis_of(source.signals)):
-        network.provenance["axis"] = axis.values.tolist()
-    size = _drawn_size(recipe, FUSED_CANDIDATES if network.is_fused(validation.b) else 1)
+    def suit(self, network: Network) -> None:
+        """Refuse a network that cannot serve these examples, and draw as many as it will search."""
+        recipe = self.recipe
+        for meter in self.validation:
+            self.bound(network, meter).encode(meter.samples.b[:1])
+        if self.varies and recipe.candidates not in (None, 1) and getattr(self.source, "gives_images", False):
+            raise InputError("training.candidates is for sparse codes, not images: leave it out.")
+        usual = FUSED_CANDIDATES if not self.varies and network.is_fused(self.validation[0].samples.b) else 1
+        self.drawn_size = recipe.batch_size * (recipe.candidates or usual if recipe.criterion == "targets" else 1)
 
-    def drawer(step: int, rank: int, ranks: int) -> Batch:
-        samples = draw(source, problem, pool, size, (plan.seed, step), rank, ranks)
-        return Batch(samples.b, goal.reference(samples) if recipe.has_targets else None, readout=meter.readout)
+    def bound(self, network: Network, meter: Meter) -> Network:
+        return network.on(meter.problem) if self.varies else network
 
-    return Course(
-        network=network,
-        drawer=drawer,
-        validate=lambda current: meter.summary(current.encode(validation.b)),
-        typical_energy=float(meter.energies.mean()),
-        data_print=data_print,
-        evaluate=lambda settings: compare({network.name: network}, source, test, validation, settings),
-    )
+    def batch(self, step: int, rank: int, ranks: int) -> Batch:
+        has_targets = self.recipe.has_targets
+        if self.varies:
+            rng = self.source.rng("stream", self.seed, step, rank)
+            case = self.problems.draw("train", rng, self.drawn_size, solved=has_targets)
+        else:
+            samples = draw(self.source, self.problem, self.pool, self.drawn_size, (self.seed, step), rank, ranks)
+            if self._needs_solutions and samples.solution is None:
+                samples = replace(samples, solution=solutions(self.problem, samples.b, TRAINING_TOL)[0])
+            case = Case("", self.problem, samples, self.validation[0].readout)
+        return Batch(
+            b=case.samples.b,
+            reference=self.goal.reference(case.samples) if has_targets else None,
+            weight=case.samples.weight,
+            problem=case.problem if self.varies else None,
+            readout=case.readout,
+            seed=int(np.random.SeedSequence([self.seed, step, rank]).generate_state(1)[0]),
+        )
 
-
-def _on_many_problems(network: Network, plan: Plan) -> Course:
-    recipe = plan.recipe
-    goal = network.goal
-    problems = ProblemSet(plan.source, plan.problem, goal, plan.lams)
-    meters = list(problems.meters("validation").values())
-    if not any(meter.energies.any() for meter in meters):
-        raise goal.nothing_to_learn(plan.problem)
-    for meter in meters:
-        network.on(meter.problem)  # refuses weights that cannot serve them all
-    if plan.is_new and network.needs_problem:
-        network = _started(network, meters[0])
-    if recipe.candidates not in (None, 1) and getattr(plan.source, "gives_images", False):
-        raise InputError("training.candidates is for sparse codes, not images: leave it out.")
-    size = _drawn_size(recipe, 1)
-
-    def drawer(step: int, rank: int, ranks: int) -> Batch:
-        rng = plan.source.rng("stream", plan.seed, step, rank)
-        case = problems.draw("train", rng, size, solved=recipe.has_targets)
-        reference = goal.reference(case.samples) if recipe.has_targets else None
-        return Batch(case.samples.b, reference, case.samples.weight, case.problem, case.readout)
-
-    def validate(current: Network) -> dict[str, float]:
-        scored = [meter for meter in meters if meter.energies.any()]
-        rows = [meter.summary(current.on(meter.problem).encode(meter.samples.b)) for meter in scored]
+    def scores(self, network: Network) -> dict[str, float]:
+        """On the validation samples, as means over the problems."""
+        rows = []
+        for meter in (meter for meter in self.validation if meter.energies.any()):
+            x = self.bound(network, meter).encode(meter.samples.b)
+            rows.append(meter.summary(x))
+            if callable(self.recipe.criterion):
+                rows[-1]["loss"] = (
+                    self.recipe.criterion(self.goal.estimate(x, meter.readout), meter.reference).mean().item()
+                )
         return {key: sum(row[key] for row in rows) / len(rows) for key in rows[0]}
 
-    if plan.source.varies and not network.needs_problem:
-        network.bind(None)
-    return Course(
-        network=network,
-        drawer=drawer,
-        validate=validate,
-        typical_energy=None,
-        data_print=_data_print(meters[0].samples),
-        evaluate=lambda settings: compare_on_set({network.name: network}, problems, settings),
-    )
+    @property
+    def typical_energy(self) -> float | None:
+        """That of a reference, or None where each batch has its own."""
+        return None if self.varies else float(self.validation[0].energies.mean())
 
+    def data_print(self) -> list[float]:
+        """A few random projections of the signals. Unlike a hash, they survive another machine's rounding."""
+        samples = self.validation[0].samples
+        # An operator that has learned since would simulate other signals.
+        values = samples.truth if self.problem.weights_to_learn() and samples.truth is not None else samples.b
+        b = values.real.flatten().double()
+        probes = torch.randn(4, min(len(b), 2**18), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+        return [*(probes @ b[: probes.shape[1]]).tolist(), b.norm().item()]
 
-def _drawn_size(recipe: Recipe, usual_candidates: int) -> int:
-    return recipe.batch_size * ((recipe.candidates or usual_candidates) if recipe.has_targets else 1)
+    def provenance(self) -> dict[str, Any]:
+        source = self.source
+        facts: dict[str, Any] = {"data": source.recipe(), "seed": self.seed}
+        if self.varies:
+            return facts | ({"lam": self.lams} if self.lams else {})
+        facts["complex"] = self.validation[0].samples.b.is_complex()
+        if isinstance(source, Data) and source.has_arrays:
+            facts["signals"] = fingerprint(source.given(self.problem, "train").b)
+        if isinstance(source, Data) and (axis := axis_of(source.dictionary) or axis_of(source.signals)):
+            facts["axis"] = axis.values.tolist()
+        return facts
 
-
-@torch.no_grad()
-def _started(network: Network, validation: Meter) -> Network:
-    """The untrained network, fitted to the data."""
-    few = replace(validation, samples=validation.samples[:SEARCH_SIGNALS])
-    if not network.goal.is_solved and network.needs_problem:  # start from the λ with which FISTA does best
-        lam = LambdaSearch(few, "fista").best(network.layers)
-        network = type(network)(network.problem.with_lam(lam), network.layers, network.target, **network.options)
-    bound = network if validation.problem.operator is network.problem.operator else network.on(validation.problem)
-    in_code_space = network.goal.is_solved or validation.readout is None
-    codes = bound.binding.to_unit_scale(network.goal.reference(few.samples)) if in_code_space else None
-    bound.calibrate(few.samples.b, codes)
-    network.options = bound.options
-    return network
-
-
-def _data_print(validation: Samples) -> list[float]:
-    """A few random projections of the signals. Unlike a hash, they survive another machine's rounding."""
-    b = validation.b.real.flatten().double()
-    probes = torch.randn(4, min(len(b), 2**18), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return [*(probes @ b[: probes.shape[1]]).tolist(), b.norm().item()]
+    def report(self, network: Network, settings: dict[str, Any]) -> Report:
+        networks = {network.name: network}
+        if self.varies:
+            return compare_on_set(networks, self.problems, settings)
+        test = self.source.samples(self.problem, "test")
+        return compare(networks, self.source, test, self.validation[0].samples, settings)

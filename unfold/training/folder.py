@@ -18,7 +18,7 @@ from unfold.storage import write_bytes
 CHECKPOINT_FILE = "last.ckpt"
 EVENTS_FOLDER = "tensorboard"
 LOCK_FILE = ".lock"
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
 _RUN_FILES = (CONFIG_FILE, CHECKPOINT_FILE, MODEL_FILE, "report.json", "report.html", "multirun.yaml")
 #: Format 1 had no keys for these.
 TRAINING_OF_FORMAT_1 = {"warm_up": 0.15, "side_weight": 0.1}
@@ -95,6 +95,8 @@ def stored_config(folder: Path) -> dict[str, Any]:
         if version == 1:
             config["model"] |= options_of_format_1(config["model"]["name"])
             config["training"] = TRAINING_OF_FORMAT_1 | config["training"]
+        if version <= 2:
+            config["training"] = {"layer_learning_rate": None} | config["training"]
         for key in ("model", "data", "target", "lam", "seed", "training", "trainer", "evaluation"):
             config[key]
     except (yaml.YAMLError, UnicodeError, KeyError, TypeError, AttributeError) as error:
@@ -109,6 +111,6 @@ def as_begun(folder: Path | None) -> dict[str, dict[str, Any]]:
     if folder is None or not (folder / CONFIG_FILE).is_file():
         return {"model": {}, "training": {}, "trainer": {}}
     config = stored_config(folder)
-    kept = {"model": options_of_format_1(config["model"]["name"]), "trainer": ["max_steps"]}
+    kept = {"model": options_of_format_1(config["model"].get("name")), "trainer": ["max_steps", "max_time"]}
     sections = {name: {key: config[name][key] for key in keys if key in config[name]} for name, keys in kept.items()}
     return sections | {"training": config["training"]}

@@ -4,56 +4,25 @@ import gc
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor
 
-from unfold.errors import InputError, check_choice, check_count, check_positive
+from unfold.errors import InputError
 from unfold.networks.network import Network
 from unfold.tensors import energy
-from unfold.training.batches import EPOCH_STEPS, Batch
-from unfold.training.muon import AdamWithMuon
+from unfold.training.batches import EPOCH_STEPS, Batch, share_of_time, timer_of
+from unfold.training.recipe import Recipe
 
 #: One signal's error counts as at least this. A lower floor would draw training to signals that are exact already.
 LEAST_SIGNAL_ERROR = 1e-13
 #: A relative squared error that is little better than the zero code's.
 HOPELESS_ERROR = 0.5
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """The keys under `training.`."""
-
-    criterion: str
-    schedule: str
-    batch_size: int
-    candidates: int | None
-    learning_rate: float
-    matrix_learning_rate: float
-    filter_learning_rate: float
-    warm_up: float
-    side_weight: float
-    median_weight: float
-    least_error: float
-
-    def __post_init__(self) -> None:
-        check_choice("training.criterion", self.criterion, "targets", "objective")
-        check_choice("training.schedule", self.schedule, "joint", "layerwise")
-        check_count("training.batch_size", self.batch_size)
-        if self.candidates is not None:
-            check_count("training.candidates", self.candidates)
-        check_positive("training.learning_rate", self.learning_rate)
-        for key in ("matrix_learning_rate", "filter_learning_rate", "side_weight", "median_weight", "least_error"):
-            check_positive(f"training.{key}", getattr(self, key), or_zero=True)
-        if check_positive("training.warm_up", self.warm_up) > 0.5:
-            raise InputError(f"training.warm_up is {self.warm_up}: give a share of the steps of at most 0.5.")
-
-    @property
-    def has_targets(self) -> bool:
-        return self.criterion == "targets"
+#: A relative misfit of the operator that is not worth lowering.
+LEAST_MISFIT = 1e-4
 
 
 class Unfolded(lightning.LightningModule):
@@ -71,21 +40,42 @@ class Unfolded(lightning.LightningModule):
         self.validate = validate
         self.typical_energy = typical_energy
         self.recipe = recipe
-        self.total_steps = 1
+        self.criterion = recipe.criterion  # a module's own parameters learn too
+        self.total_steps: float = 1
+        self.scored_at = -1
+        #: Whether the operator's parameters also learn to fit measured signals to their true codes.
+        self.calibrates = False
         self.skipped = 0
         self.scores: dict[str, float] = {}
 
+    @property
+    def progress(self) -> float:
+        """The share of the run that is over, by its steps or by its time, whichever ends it sooner."""
+        return self.progress_at(self.global_step)
+
+    def progress_at(self, step: float) -> float:
+        return max(step / self.total_steps, share_of_time(self.trainer))
+
     def depth(self, network: Network) -> int:
-        """The layers in use. Layer by layer, one is added at a time over the first half of the steps."""
+        """The layers in use. Layer by layer, one is added at a time over the first half of the run."""
         if self.recipe.schedule == "joint":
             return network.depth
-        return min(network.depth, 1 + 2 * network.depth * self.global_step // self.total_steps)
+        return min(network.depth, 1 + int(2 * network.depth * self.progress + 1e-9))
+
+    def on_train_batch_start(self, batch: Batch, index: int) -> None:
+        torch.default_generator.manual_seed(batch.seed)  # so that dropout resumes exactly too
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         network = self.network if batch.problem is None else self.network.on(batch.problem)
         if len(batch.b) > self.recipe.batch_size:
             batch = self.chosen(network, batch)
-        depth = self.depth(network)
+        loss = self.batch_loss(network, batch, self.depth(network))
+        if isinstance(self.trainer.strategy, ParallelStrategy):  # DDP wants a gradient for every parameter
+            loss = loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
+        self.log("train/loss", loss, batch_size=len(batch.b))
+        return loss
+
+    def batch_loss(self, network: Network, batch: Batch, depth: int) -> Tensor:
         losses = []
         for layer, x in enumerate(network.iterates(batch.b, guarded=False), 1):
             if layer == depth:
@@ -93,11 +83,15 @@ class Unfolded(lightning.LightningModule):
                 break
             if layer % 4 == 0 and self.recipe.has_targets and self.recipe.side_weight:  # keeps early gradients alive
                 losses.append(self.recipe.side_weight * self.loss(network, x, batch))
-        loss = torch.stack(losses).sum()
-        if self.trainer.world_size > 1:  # DDP wants a gradient for every parameter
-            loss = loss + 0 * sum(parameter.sum() for parameter in self.parameters())
-        self.log("train/loss", loss, batch_size=len(batch.b))
-        return loss
+        if not losses or layer < depth:
+            raise InputError(
+                f"{network.name} yields fewer than {depth} codes: let its unroll yield one for each layer."
+            )
+        if self.calibrates and batch.reference is not None:
+            # The error of the codes alone would settle on whatever operator suits the layers, not on the true one.
+            misfit = energy(network.problem.operator.like(batch.b)(batch.reference) - batch.b).sum()
+            losses.append((misfit / energy(batch.b).sum().clamp(min=1e-30) + LEAST_MISFIT).log())
+        return torch.stack(losses).sum()
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
         # A problem and its working copies refer to each other. They are large and few, so Python would wait too long.
@@ -110,9 +104,13 @@ class Unfolded(lightning.LightningModule):
             objective = network.problem.objective
             at_zero = objective(torch.zeros_like(x), batch.b).nan_to_num(posinf=1.0).abs().mean()
             return objective(x, batch.b).mean() / at_zero.clamp(min=1e-36)
+        assert batch.reference is not None
+        if callable(self.criterion):
+            return self.criterion(network.goal.estimate(x, batch.readout), batch.reference).mean()
         errors = self.errors(x, batch)
         weight = 1 if batch.weight is None else batch.weight
-        loss = ((errors * weight).mean() + self.recipe.least_error).log()
+        side = network.side_loss()
+        loss = ((errors * weight).mean() + (0 if side is None else side) + self.recipe.least_error).log()
         if self.recipe.median_weight:  # the mean is that of a few hard signals, and this is that of the usual one
             floor = max(self.recipe.least_error, LEAST_SIGNAL_ERROR)
             loss = loss + self.recipe.median_weight * ((errors + floor).log() * weight).mean()
@@ -153,20 +151,20 @@ class Unfolded(lightning.LightningModule):
         return candidates._replace(b=candidates.b[rows], reference=candidates.reference[rows], weight=weight)
 
     @torch.no_grad()
-    def score(self) -> dict[str, float]:
-        """The errors on the validation set."""
-        self.scores = self.validate(self.network)
+    def score(self, again: bool = False) -> dict[str, float]:
+        """The errors on the validation set, which are measured once for each step unless asked for `again`."""
+        if again or self.scored_at != self.global_step:
+            self.scores = self.validate(self.network)
+            self.scored_at = self.global_step
         return self.scores
 
     def validation_step(self, batch: int, index: int) -> None:
-        scores = {f"validation/{name}": value for name, value in self.score().items()}
+        scores = {f"validation/{name}": value for name, value in self.score(again=True).items()}
         self.log_dict(scores, batch_size=1, sync_dist=True)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [parameter.grad for parameter in self.parameters() if parameter.grad is not None]
-        finite = (
-            bool(torch.cat([gradient.flatten() for gradient in gradients]).norm().isfinite()) if gradients else False
-        )
+        finite = bool(gradients) and bool(torch.nn.utils.get_total_norm(gradients, foreach=True).isfinite())
         self.skipped = 0 if finite else self.skipped + 1
         if not finite:
             optimizer.zero_grad()  # Adam passes over parameters without a gradient
@@ -179,25 +177,14 @@ class Unfolded(lightning.LightningModule):
         with torch.no_grad():
             self.network.constrain()
 
-    def parameter_groups(self) -> list[dict[str, Any]]:
-        matrices = self.network.matrices()
-        filters = self.network.filters()
-        scalars = [p for p in self.parameters() if not any(p is other for other in (*matrices, *filters))]
-        groups = [{"name": "scalars", "params": scalars, "lr": self.recipe.learning_rate}]
-        if matrices:  # relative to an entry of a unit column, so that one setting serves any size
-            entry = 1 / math.sqrt(math.prod(self.network.problem.signal_shape))
-            groups.append({"name": "matrices", "params": matrices, "lr": self.recipe.matrix_learning_rate * entry})
-        if rate := self.recipe.filter_learning_rate:
-            groups.append({"name": "filters", "params": [p for p in filters if p.dim() > 1], "lr": rate, "muon": True})
-            groups.append({"name": "biases", "params": [p for p in filters if p.dim() <= 1], "lr": rate / 2})
-        return [group for group in groups if group["params"]]
-
     def configure_optimizers(self) -> Any:
-        if not math.isfinite(self.trainer.estimated_stepping_batches):
-            raise InputError("the learning rate's schedule needs an end: set trainer.max_steps or trainer.max_epochs.")
-        self.total_steps = max(1, int(self.trainer.estimated_stepping_batches))
-        fused = self.device.type == "cpu" or None
-        optimizer = AdamWithMuon(self.parameter_groups(), betas=(0.9, 0.99), eps=1e-12, fused=fused)
+        steps = self.trainer.estimated_stepping_batches
+        self.total_steps = math.inf if steps < 0 else max(1, steps)
+        if math.isinf(self.total_steps) and timer_of(self.trainer) is None:
+            raise InputError("the learning rate's schedule needs an end: set trainer.max_steps or trainer.max_time.")
+        optimizer = self.recipe.optimizer_for(self.network, list(self.parameters()))
+        if not isinstance(optimizer, torch.optim.Optimizer):  # the user's, with a schedule of its own
+            return optimizer
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self.rate_factor(step))
         return {
             "optimizer": optimizer,
@@ -205,8 +192,4 @@ class Unfolded(lightning.LightningModule):
         }
 
     def rate_factor(self, step: int) -> float:
-        """One cycle: a linear rise, then half a cosine. Layer by layer, the fall waits for the last layer."""
-        progress = (step + 0.5) / self.total_steps
-        peak_ends = self.recipe.warm_up if self.recipe.schedule == "joint" else 0.5
-        fall = min(1.0, max(0.0, (progress - peak_ends) / (1 - peak_ends)))
-        return min(1.0, progress / self.recipe.warm_up) * (1 + math.cos(math.pi * fall)) / 2
+        return self.recipe.rate_factor(self.progress_at(step + 0.5))

@@ -23,7 +23,7 @@ def orthogonalised(matrices: Tensor) -> Tensor:
     linear, cubic, quintic = NEWTON_SCHULZ
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-20)
     for _ in range(5):
-        gram = x @ x.mT
+        gram = x @ x.mH
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic), x, beta=linear)
     return x
 

@@ -5,29 +5,56 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from unfold.datasets.presets import source_from
 from unfold.datasets.source import Source, check_range
-from unfold.errors import InputError, check_count
+from unfold.datasets.sparse_coding import Data
+from unfold.errors import InputError, as_plain_numbers, check_count, choose
 from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report
 from unfold.forks import fork_safe
+from unfold.networks.descriptions import SLOTS
 from unfold.networks.network import Network
-from unfold.networks.saving import as_network
-from unfold.problems import Problem
+from unfold.networks.registry import NETWORKS, USERS_CLASSES, stored_name
+from unfold.networks.saving import as_network, description_of
+from unfold.problems import Operator, Problem
+from unfold.problems.operators import are_same
 from unfold.problems.targets import as_target
-from unfold.settings import IN_MEMORY, MODEL_FILE, fine_tuning, model_defaults, plain, section
+from unfold.settings import (
+    IN_MEMORY,
+    MODEL_FILE,
+    fine_tuning,
+    is_gone,
+    model_defaults,
+    plain,
+    read_config,
+    section,
+    with_given_end,
+)
 from unfold.storage import check_fits
+from unfold.training.auto import AUTO, batch_size_for, chosen_network
 from unfold.training.batches import Batches
 from unfold.training.callbacks import BestWeights
-from unfold.training.courses import Plan, course_for
-from unfold.training.fit import fit, lightning_set_up, log_report, make_trainer
+from unfold.training.examples import Examples
+from unfold.training.fit import fit, lightning_set_up, log_report, make_trainer, seconds_of
 from unfold.training.folder import CHECKPOINT_FILE, as_begun, claimed, is_main_process
-from unfold.training.module import Recipe, Unfolded
+from unfold.training.module import Unfolded
+from unfold.training.recipe import Recipe
+from unfold.training.rehearsal import failures_explained, has_users_code, rehearse, warn_of_copied_parameters
+from unfold.training.rivals import Rivals
+from unfold.training.start import (
+    calibrated,
+    copy_on,
+    data_of_checkpoint,
+    first_problem,
+    guard_would_harm,
+    options_of_checkpoint,
+)
 
 #: About how many tensors of a batch's codes one layer keeps for the backward pass.
 TENSORS_PER_LAYER = 8
@@ -44,7 +71,7 @@ class Run:
 @fork_safe
 def train(
     data: Source | None = None,
-    model: str | None = None,
+    model: str | type[Network] | None = None,
     *,
     target: str | None = None,
     lam: float | Sequence[float] | None = None,
@@ -62,18 +89,19 @@ def train(
 
     Args:
         data: An `unfold.Data`, or other data from `applications.source_from`. The default is synthetic.
-        model: The network's name. The default is "lfista", or the checkpoint's.
+        model: "auto", a network's name, or a subclass of `Network`. The default is "lfista", or the checkpoint's.
         target: "solution" (or "lasso") or "truth". The default is the solution, unless the network is for the truth.
         lam: λ, by default 0.1, or a range [low, high] from which each batch draws its own.
         problem: Takes the place of the data's Lasso, and unless `lam` is a range, of `lam`.
-        checkpoint: A network, or what `load` takes, to fine-tune. It is left unchanged.
-        seed: For the training batches.
+        checkpoint: A network, or what `load` takes, to fine-tune. It is left unchanged. Its problem and its data are
+            the defaults.
+        seed: For the training batches, and whatever is random in the network.
         out: The run's folder. Without it, nothing is written.
         resume: Continue the run in `out`, which the same call began.
-        training: The keys of that section of the configuration.
-        trainer: The same, for Lightning's `Trainer`.
+        training: The keys of that section of the configuration, such as `criterion` and `optimizer`.
+        trainer: The same, for Lightning's `Trainer`, such as `max_time`, `callbacks` and `logger`.
         evaluation: The same, or False for no report.
-        **model_options: The keys under `model.`, such as `layers`.
+        **model_options: The keys under `model.`, such as `layers`, or `prox` for a module from codes to codes.
 
     Returns:
         An object with the `network` and its `report`.
@@ -89,54 +117,97 @@ def train(
     """
     if resume and out is None:
         raise InputError("resume needs the run's folder: give it as out.")
-    start = None if checkpoint is None else as_network(_under_way(out, resume) or checkpoint)
-    if start is not None:
-        model_options = _of_checkpoint(start, model, target, model_options)
-    model = start.name if start is not None else model or "lfista"
-    defaults = model_defaults(model)
+    if not (data is None or isinstance(data, Source)):
+        raise InputError(f"data is a {type(data).__name__}: give unfold.Data(operator=..., codes=... or dataset=...).")
+    if isinstance(model, Network) and checkpoint is None:
+        raise InputError("model is a network, not a class or a name: to go on from its weights, give it as checkpoint.")
+    folder = None if out is None else Path(out)
+    start = None
+    if checkpoint is not None:
+        parts = (
+            {slot: getattr(problem, slot, None) for slot in SLOTS}
+            if problem
+            else {"operator": getattr(data, "operator", None)}
+        )
+        start = as_network(
+            checkpoint if isinstance(checkpoint, Network) else _under_way(folder, resume) or checkpoint,
+            **parts,
+            **model_options,
+        )
+        model_options = options_of_checkpoint(start, model, target, model_options)
+        data = data or data_of_checkpoint(start)
+        lam = start.provenance.get("lam") if lam is None and problem is None and start.problem else lam
+    kind = _kind_of(type(start) if start is not None else model or "lfista")
+    name = AUTO if kind is None else _defaults_name(kind)
+    defaults = model_defaults(name)
     goal = as_target(start.target if start is not None else target or defaults.target)
     source = source_from({"kind": defaults.data}) if data is None else data
-    if not isinstance(source, Source):
-        raise InputError(f"data is a {type(data).__name__}: give unfold.Data(dictionary=..., signals=...).")
+    lam = as_plain_numbers(lam)
     lams = _checked_range(lam) if goal.is_solved else None
-    lam = math.sqrt(lams[0] * lams[1]) if lams else 0.1 if lam is None else lam
-    folder = None if out is None else Path(out)
     begun = as_begun(folder if resume else None)
-    training = {**(fine_tuning(model) if start is not None else {}), **begun["training"], **(training or {})}
-    trainer = trainer if trainer and trainer.get("max_epochs") is not None else {**begun["trainer"], **(trainer or {})}
+    given_training = {**begun["training"], **(training or {})}
+    for key in (key for key, value in given_training.items() if is_gone(value)):
+        raise InputError(f"the run in {folder} had your own training.{key}: pass it again.")
     config: dict[str, Any] = {
-        "model": {"name": model, **begun["model"], **model_options},
+        "model": {"name": AUTO if kind is None else stored_name(kind), **begun["model"], **model_options},
         "target": goal.name,
-        "lam": lams or (lam if problem is None else problem.lam),
+        "lam": lams or (problem.lam if problem else 0.1 if lam is None else lam),
         "seed": check_count("seed", seed, least=0),
         "checkpoint": checkpoint,
         "data": source.recipe(),
-        "training": section("training", training, model),
-        "trainer": section("trainer", trainer, model),
-        "evaluation": section("evaluation", {"enabled": evaluation} if isinstance(evaluation, bool) else evaluation),
+        "training": section("training", (fine_tuning(name) if start is not None else {}) | given_training, name),
+        "trainer": section("trainer", with_given_end(begun["trainer"], trainer or {}) | dict(trainer or {}), name),
+        "evaluation": section(
+            "evaluation", {"enabled": evaluation} if isinstance(evaluation, bool) else evaluation, name
+        ),
     }
     stored = plain(config) | ({"operator": IN_MEMORY} if problem else {})
     is_main = is_main_process(config["trainer"])
     claim = claimed(folder, None if resume else stored) if folder and is_main else nullcontext()
-    with claim, lightning_set_up(config["trainer"], folder) as root:
+    with claim, lightning_set_up(config["trainer"], folder) as root, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(config["seed"])  # for the layers of a user's network
         source = source.expanded()
-        problem = problem or source.problem(lam if goal.is_solved else 1.0)  # type: ignore[arg-type]
-        plan = Plan(
+        typical_lam = math.sqrt(lams[0] * lams[1]) if lams else lam
+        if problem is None:
+            problem = first_problem(source, start, typical_lam, goal.is_solved)
+            problem = problem if goal.is_solved or start is not None else source.suited(problem)
+        elif not isinstance(problem, Problem):
+            raise InputError(f"problem is a {type(problem).__name__}: give unfold.Problem(operator, ...).")
+        else:
+            _check_operator_is_used(source, problem)
+        start = None if start is None else copy_on(start, problem)
+        problem = problem if start is None or not problem.learnable() else start.problem
+        examples = Examples(
             source=source,
-            problem=problem.with_lam(lam) if lams else problem,  # type: ignore[arg-type]
+            problem=problem.with_lam(typical_lam) if lams else problem,
+            goal=goal,
             lams=lams,
-            recipe=Recipe(**config["training"]),
-            seed=seed,
-            progress=config["trainer"]["enable_progress_bar"] and is_main,
-            is_new=start is None,
+            recipe=_recipe(config["training"], name),
+            seed=config["seed"],
         )
-        return _train(plan, start, config, folder, root)
+        return _train(examples, kind, start, config, folder, root)
 
 
-def _under_way(out: str | Path | None, resume: bool) -> Path | None:
+def _kind_of(model: Any) -> type[Network] | None:
+    """None where it is still to be chosen."""
+    if isinstance(model, type) and issubclass(model, Network):
+        return model
+    if not isinstance(model, str):
+        raise InputError(f"model is {model!r}: give a name, or a subclass of unfold.Network.")
+    return choose("model", model, NETWORKS | {AUTO: None}) if model not in USERS_CLASSES else USERS_CLASSES[model]
+
+
+def _defaults_name(kind: type[Network]) -> str:
+    """That of the nearest class with a YAML of defaults."""
+    names = (vars(base).get("name", "") for base in kind.__mro__)
+    return next((name for name in names if read_config(f"model/{name}")), kind.name)
+
+
+def _under_way(folder: Path | None, resume: bool) -> Path | None:
     """A resumed run's own model. It stands for the checkpoint, which may have changed or gone since the run began."""
-    is_begun = resume and out is not None and all(Path(out, name).exists() for name in (CHECKPOINT_FILE, MODEL_FILE))
-    return Path(out, MODEL_FILE) if is_begun else None  # type: ignore[arg-type]
+    if resume and folder is not None and all((folder / name).exists() for name in (CHECKPOINT_FILE, MODEL_FILE)):
+        return folder / MODEL_FILE
+    return None
 
 
 def _checked_range(lam: Any) -> tuple[float, float] | None:
@@ -146,69 +217,123 @@ def _checked_range(lam: Any) -> tuple[float, float] | None:
     return float(lam[0]), float(lam[1])
 
 
-def _of_checkpoint(start: Network, model: str | None, target: str | None, given: dict[str, Any]) -> dict[str, Any]:
-    """The checkpoint's options, which the call may repeat but not change."""
-    own = {"layers": start.layers, **start.options}
-    changed = [f"model.{key}" for key, value in given.items() if own.get(key) != value]
-    changed += ["model"] * (model not in (None, start.name))
-    changed += ["target"] * (target is not None and as_target(target) is not as_target(start.target))
-    if changed:
-        raise InputError(f"{changed[0]} differs from the checkpoint's: leave it out, or train without checkpoint.")
-    return own
+def _check_operator_is_used(source: Source, problem: Problem) -> None:
+    if (
+        isinstance(source, Data)
+        and isinstance(source.operator, Operator)
+        and not are_same(source.operator, problem.operator)
+    ):
+        raise InputError("the data and the problem have different operators: give the same to both, or one alone.")
+    if source.varies and not source.takes_operator and not are_same(source.problem(1.0).operator, problem.operator):
+        warnings.warn(
+            f"data of kind {source.kind} draw a new operator for each batch, so the problem's is not used. "
+            "To train on it, give it to unfold.Data.",
+            stacklevel=4,
+        )
 
 
-def _first_network(plan: Plan, start: Network | None, config: dict[str, Any]) -> Network:
-    options = dict(config["model"])
-    name = options.pop("name")
-    if start is None:
-        return Network.named(name, plan.problem, target=config["target"], **options)
-    keeps_lam = not start.goal.is_solved and start.needs_problem  # its thresholds were learned around its own λ
-    network = deepcopy(start).cpu().float().on(plan.problem.with_lam(start.problem.lam) if keeps_lam else plan.problem)
-    network.provenance = {}
-    return network.train()
+def _recipe(settings: dict[str, Any], name: str) -> Recipe:
+    is_open = settings["batch_size"] is None  # it follows once the network is known
+    recipe = Recipe(**dict(settings, batch_size=1) if is_open else settings)
+    usual = section("training", None, name)
+    if unused := [f"training.{key}" for key in recipe.unused_keys() if settings[key] != usual[key]]:
+        warnings.warn(f"your own optimiser or criterion leaves {', '.join(unused)} unused.", stacklevel=4)
+    return recipe
 
 
-def _train(plan: Plan, start: Network | None, config: dict[str, Any], folder: Path | None, root: Path) -> Run:
+def _first_network(examples: Examples, kind: Any, config: dict[str, Any], folder: Path | None) -> Network:
+    options = {key: value for key, value in config["model"].items() if key != "name"}
+    if kind is not None:
+        with failures_explained(not kind.__module__.startswith("unfold.")):
+            return kind(examples.problem, target=config["target"], **options)
+    begun = _under_way(folder, resume=True)
+    return chosen_network(examples, options, config, None if begun is None else description_of(begun))
+
+
+def _train(
+    examples: Examples, kind: Any, start: Network | None, config: dict[str, Any], folder: Path | None, root: Path
+) -> Run:
     began = time.perf_counter()
-    recipe = plan.recipe
-    goal = as_target(config["target"])
-    if not (recipe.has_targets or goal.is_solved):
+    goal = examples.goal
+    if not (examples.recipe.has_targets or goal.is_solved):
         raise InputError("training.criterion=objective leads to the solution, not the truth: use target=solution.")
     iteration_budget(config["evaluation"], goal)
     trainer = make_trainer(config["trainer"], folder, root)
-    network = _first_network(plan, start, config)  # refuses before any target is solved
-    working_set = (recipe.batch_size, network.layers, *plan.problem.code_shape)
+    network = start or _first_network(examples, kind, config, folder)  # refuses before any target is solved
+    if config["training"]["batch_size"] is None:
+        examples.recipe = replace(examples.recipe, batch_size=batch_size_for(network, seconds_of(config["trainer"])))
+    recipe = examples.recipe
+    working_set = (recipe.batch_size, network.layers, *examples.problem.code_shape)
     check_fits("a training step of training.batch_size × model.layers × the code", working_set, 4 * TENSORS_PER_LAYER)
     if goal.is_solved and not network.solves_lasso:
         warnings.warn(
             f"{network.name} has no λ, and is made for target=truth: it will solve a Lasso poorly.", stacklevel=4
         )
 
-    course = course_for(network, plan)
-    network = course.network
-    network.provenance |= {"data": config["data"], "seed": config["seed"]} | ({"lam": plan.lams} if plan.lams else {})
-    best = BestWeights(
-        Unfolded(network, course.validate, course.typical_energy, recipe), folder, course.data_print, began
-    )
-    checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
-    with _filters_prepared(network, recipe):
-        fit(trainer, best, Batches(course.drawer), checkpoint)
+    with _frozen(network, examples):
+        is_users = has_users_code(network) or callable(recipe.criterion)
+        with failures_explained(is_users):
+            examples.load(progress=config["trainer"]["enable_progress_bar"] and is_main_process(config["trainer"]))
+            if start is None and (network.needs_problem or not examples.varies):
+                network = calibrated(network, examples.validation[0])
+            network.guarded = network.guarded and (examples.varies or not guard_would_harm(examples.validation[0]))
+            examples.suit(network)
+            module = Unfolded(network.train(), examples.scores, examples.typical_energy, recipe)
+            module.calibrates = examples.can_calibrate
+            if is_users:
+                rehearse(module, examples.batch(0, 0, 1))
+        _warn_of_idle_input(examples)
+        if examples.source.varies and not network.needs_problem and not examples.problem.learnable():
+            network.bind(None)
+        network.provenance |= examples.provenance()
+        checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
+        watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
+        fit(
+            trainer,
+            BestWeights(module, folder, examples.data_print(), began),
+            watching,
+            Batches(examples.batch),
+            checkpoint,
+        )
     network.cpu().eval()
     if not (config["evaluation"]["enabled"] and trainer.is_global_zero):
         return Run(network, None)
-    report = course.evaluate(config["evaluation"])
+    report = examples.report(network, config["evaluation"])
     if folder is not None:
         report.write(folder)
     log_report(trainer, plain(config), report)
     return Run(network, report)
 
 
+def _warn_of_idle_input(examples: Examples) -> None:
+    source = examples.source
+    warn_of_copied_parameters(examples.problem)
+    if unused := source.unused_keys():
+        warnings.warn(f"these examples leave {', '.join(f'data.{key}' for key in unused)} unused.", stacklevel=1)
+    if not examples.has_measured_pairs and examples.problem.operator.weights_to_learn():
+        warnings.warn(
+            "the signals are simulated by the operator as it starts, so its parameters learn only to serve the "
+            "layers. To calibrate them, give measured signals with their codes.",
+            stacklevel=1,
+        )
+
+
 @contextmanager
-def _filters_prepared(network: Network, recipe: Recipe) -> Iterator[None]:
-    """Filters that are not trained need no gradients."""
-    for bank in network.filters():
-        bank.requires_grad_(recipe.filter_learning_rate > 0)
+def _frozen(network: Network, examples: Examples) -> Iterator[None]:
+    """Meanwhile, what is not trained needs no gradients."""
+    idle = [] if examples.recipe.filter_learning_rate or examples.recipe.optimizer else network.filters()
+    if examples.goal.is_solved and (parts := examples.problem.weights_to_learn()):
+        warnings.warn(
+            "the problem defines the solutions to be learned, so its own parameters stay as they are. "
+            "For them to learn, give codes and use target=truth.",
+            stacklevel=1,
+        )
+        idle = [*idle, *parts]
+    idle = [parameter for parameter in idle if parameter.requires_grad]
+    for parameter in idle:
+        parameter.requires_grad_(False)
     try:
         yield
     finally:
-        network.requires_grad_(True)
+        for parameter in idle:
+            parameter.requires_grad_(True)

@@ -1,0 +1,4 @@
+early_stopping:
+  _target_: lightning.pytorch.callbacks.EarlyStopping
+  monitor: validation/nmse_db
+  patience: 5

@@ -1,0 +1,1 @@
+_target_: torch.nn.L1Loss
