@@ -17,7 +17,7 @@ from unfold import applications, imaging, moved, problems, solvers
 PACKAGE = Path(unfold.__file__).parent
 # Each may import only from those before it.
 ORDER = [
-    "moved", "errors", "storage", "tensors", "settings", "forks", "kernels", "problems", "solvers", "priors",
+    "moved", "errors", "storage", "tensors", "settings", "shield", "kernels", "problems", "solvers", "priors",
     "networks", "dictionaries", "io", "api", "imaging", "datasets", "evaluation", "training", "sklearn", "cli",
 ]  # fmt: skip
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.errors import InputError
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
+def as_tensor(values: Any, name: str, *, may_hold_nan: bool = False) -> Tensor:
     """A finite tensor in single or double precision. Half precision becomes single, integers double."""
     if isinstance(values, Tensor):
         tensor = values.detach().resolve_conj()
@@ -21,6 +21,8 @@ def as_tensor(values: Any, name: str) -> Tensor:
             tensor = tensor.float()
     else:
         tensor = torch.from_numpy(_native(values, name))
+    if may_hold_nan:
+        return tensor
     # NumPy leaves PyTorch's threads asleep, which would otherwise spin against the kernels'.
     if not (np.isfinite(tensor.numpy()).all() if tensor.is_cpu else tensor.isfinite().all()):
         where = tuple((~tensor.isfinite()).nonzero()[0].tolist())
@@ -55,7 +57,11 @@ def _native(values: Any, name: str) -> np.ndarray:
 
 def constant(values: Any, name: str) -> Tensor:
     """A private copy in double precision on the CPU, from which working copies are cast."""
-    return cast(as_tensor(values, name).cpu(), torch.float64).clone(memory_format=torch.contiguous_format)
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()  # first, since its device may have no double precision
+    tensor = cast(as_tensor(values, name), torch.float64)
+    is_copy = isinstance(values, np.ndarray) and not np.may_share_memory(values, tensor.numpy())
+    return tensor if is_copy else torch.from_numpy(tensor.numpy().copy())
 
 
 def cast(tensor: Tensor, precision: torch.dtype) -> Tensor:
@@ -77,14 +83,27 @@ class Batch:
     #: The axes before a signal's own: none for one signal, two for the pixels of a cube.
     leading: tuple[int, ...]
     numpy: bool
+    #: Which of the user's signals are in `values`, if those that hold NaN were left out.
+    kept: Tensor | None = None
 
     @classmethod
-    def of(cls, values: Any, shape: tuple[int, ...], name: str = "signals") -> "Batch":
-        tensor = as_tensor(values, name)
+    def of(cls, values: Any, shape: tuple[int, ...], name: str = "signals", skip_nan: bool = False) -> "Batch":
+        if skip_nan and isinstance(values, np.ma.MaskedArray):
+            values = values.astype(np.result_type(values, np.float32)).filled(np.nan)  # type: ignore[attr-defined]
+        tensor = as_tensor(values, name, may_hold_nan=skip_nan)
         leading = leading_axes(tensor, shape, name)
-        return cls(tensor if len(leading) == 1 else tensor.reshape(-1, *shape), leading, not isinstance(values, Tensor))
+        tensor = tensor if len(leading) == 1 else tensor.reshape(-1, *shape)
+        kept = ~tensor.isnan().flatten(1).any(1) if skip_nan else None
+        return cls(
+            tensor if kept is None else as_tensor(tensor[kept], name), leading, not isinstance(values, Tensor), kept
+        )
 
-    def restore(self, result: Tensor) -> Any:
+    def restore(self, result: Tensor, skipped: float | None = None) -> Any:
+        """`skipped` is the value for signals that were left out: by default NaN, or 0 for a count."""
+        if self.kept is not None:
+            usual = torch.nan if result.is_floating_point() or result.is_complex() else 0
+            whole = result.new_full((len(self.kept), *result.shape[1:]), usual if skipped is None else skipped)
+            result = whole.index_put((self.kept.to(result.device),), result)
         if not self.numpy:
             return result.reshape((*self.leading, *result.shape[1:])).to(self.values.device)
         array = result.numpy()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from unfold.api.solve import solve
 from unfold.errors import InputError, check_positive
 from unfold.problems import ElasticNet, Problem
+from unfold.shield import shielded
 from unfold.tensors import as_tensor, leading_axes, widen
 
 GAP = 1e-9
@@ -52,8 +53,10 @@ class SparseCoding(nn.Module):
         """λ, as it is now."""
         return self.log_lam.exp()
 
+    @shielded
     def forward(self, b: Tensor) -> Tensor:
         """The codes, (..., n), of signals (..., m)."""
+        b = b if isinstance(b, Tensor) else as_tensor(b, "the signals").to(self.dictionary.device)
         leading = leading_axes(b, self.dictionary.shape[:1])
         dictionary = widen(self.dictionary)
         lam = widen(self.log_lam).exp()

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from unfold.dictionaries.learner import Learner, Settings
 from unfold.dictionaries.pools import Pool, pool_of_rows
-from unfold.forks import fork_safe
 from unfold.io.files import read_array
 from unfold.io.layout import name_of, read_dictionary, signal_rows
+from unfold.shield import shielded
 from unfold.tensors import as_tensor
 
 
@@ -30,7 +30,7 @@ def new_learner(pool: Pool, settings: Settings, start: Any = None) -> Learner:
     return Learner(pool, settings, None if start is None else read_dictionary(start).numpy())
 
 
-@fork_safe
+@shielded
 def learn_dictionary(
     signals: Any,
     atoms: int,

@@ -16,7 +16,6 @@ from unfold.errors import InputError
 from unfold.evaluation.compare import compare, iteration_budget
 from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
 from unfold.evaluation.report import Report
-from unfold.forks import fork_safe
 from unfold.networks.binding import in_precision
 from unfold.networks.network import Network
 from unfold.networks.saving import as_network
@@ -25,12 +24,13 @@ from unfold.problems.operators import are_same
 from unfold.problems.part import fingerprint
 from unfold.problems.targets import TRUTH
 from unfold.settings import is_gone, plain, section
+from unfold.shield import shielded
 
 Checkpoint = Network | str | Path
 EXAMPLES = ("signals", "codes", "simulate", "dataset")
 
 
-@fork_safe
+@shielded
 def evaluate(
     networks: Checkpoint | Sequence[Checkpoint],
     data: Source | Mapping[str, Any] | None = None,
@@ -161,7 +161,9 @@ def _check_unchanged(network: Network, trained_on: Source, source: Source, chang
         for key in source.operator_keys
         if key in changes and not _is_repeated(changes[key], getattr(trained_on, key))
     ]
-    if keys and not (network.problem.learnable() or are_same(source.problem(1.0).operator, network.problem.operator)):
+    if keys and not (
+        network.problem.held_modules() or are_same(source.problem(1.0).operator, network.problem.operator)
+    ):
         raise InputError(
             f"{', '.join(keys)} gives another operator than the network's own: leave it out, or train again."
         )

@@ -12,10 +12,10 @@ from tqdm import tqdm
 
 from unfold.api.solve import solve
 from unfold.errors import InputError, check_count, check_positive
-from unfold.forks import fork_safe
 from unfold.imaging.prior_solver import PATIENCE
 from unfold.imaging.visibilities import Visibilities, closure_chi_squared, read_visibilities
 from unfold.problems import L1, Problem
+from unfold.shield import shielded
 
 MICROARCSECOND = np.pi / 180 / 3600e6
 #: Shorter baselines, in wavelengths across the field, see what lies far outside it.
@@ -54,7 +54,7 @@ class Sky(NamedTuple):
     closure_chi_squared: float
 
 
-@fork_safe
+@shielded
 def interferometry(
     file: str | Path,
     field: float = 144.0,

@@ -1,5 +1,6 @@
 """What all unfolded networks share. A network itself is its parameters and `unroll`."""
 
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
@@ -8,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from unfold.errors import InputError, check_count, choose
-from unfold.forks import fork_safe
 from unfold.networks.binding import PARTS, Binding, Parts, rebound
 from unfold.networks.encoding import Encoder, Kernel, check_certifiable, finished
 from unfold.networks.registry import NETWORKS, USERS_CLASSES, checked_options, stored_name
 from unfold.problems import Problem
 from unfold.problems.targets import as_target
 from unfold.settings import options_of_format_1
+from unfold.shield import shielded, without_autocast
 from unfold.solvers.batches import checked_batch, in_users_form
 from unfold.solvers.solution import Solution
 from unfold.tensors import cast, leading_axes, per_signal
@@ -69,7 +70,7 @@ class Network(nn.Module):
         if not cls.__module__.startswith("unfold."):
             USERS_CLASSES[stored_name(cls)] = cls
 
-    @fork_safe
+    @shielded
     def __init__(
         self, problem: Problem | None, layers: int | None = None, target: str = "lasso", **options: Any
     ) -> None:
@@ -174,7 +175,7 @@ class Network(nn.Module):
         self._binding = None if problem is None else Binding.of(self, problem)
         self._encoder = Encoder()
         self._modules.pop(PARTS, None)
-        if problem is not None and (learnable := problem.learnable()):
+        if problem is not None and (learnable := problem.held_modules()):
             self.add_module(PARTS, Parts(learnable))
         #: The user's problem, or None while the network is unbound.
         self.problem: Problem = problem and problem.original  # type: ignore[assignment]
@@ -198,7 +199,7 @@ class Network(nn.Module):
         return None if lengths is None else lengths.float()
 
     @property
-    def precision(self) -> Tensor:
+    def first_weights(self) -> Tensor:
         """A tensor in the precision, and on the device, of the layers."""
         first = next((each for name, each in self.named_parameters() if not name.startswith(f"{PARTS}.")), None)
         return torch.zeros((), dtype=torch.float32, device="cpu") if first is None else first
@@ -208,7 +209,7 @@ class Network(nn.Module):
         """How many codes `unroll` yields."""
         return self.layers
 
-    @fork_safe
+    @shielded
     def on(self, problem: Problem) -> Self:
         """The same weights on another problem. They are shared, so training either network trains both.
 
@@ -236,7 +237,7 @@ class Network(nn.Module):
         A last code that is worse than zero becomes zero. Training turns that guard off, since it would hide the very
         signals that there is most to learn from.
         """
-        b = cast(b, self.precision.dtype)
+        b = cast(b, self.first_weights.dtype)
         if b.is_complex() and not (self.general or self.takes_complex):
             raise InputError(f"the signals are complex, but {self.name} is for real ones: use model=lfista.")
         problem = self.unit_problem.like(b)
@@ -258,17 +259,19 @@ class Network(nn.Module):
         shape = self.binding.problem.signal_shape
         is_batch = b.shape[1:] == shape
         leading = () if is_batch else leading_axes(b, shape)
-        (x,) = deque(self.iterates(b if is_batch else b.reshape(-1, *shape)), maxlen=1)
+        with without_autocast():
+            (x,) = deque(self.iterates(b if is_batch else b.reshape(-1, *shape)), maxlen=1)
         x = cast(x, b.dtype) if b.dtype.to_real() == torch.float64 else x
         return x if is_batch else x.reshape(*leading, *x.shape[1:])
 
-    @fork_safe
-    def encode(self, b: Any, tol: float | None = None) -> Any:
+    @shielded
+    def encode(self, b: Any, tol: float | None = None, *, skip_nan: bool = False) -> Any:
         """The codes, by the fastest path.
 
         Args:
             b: One signal, or many along any leading axes.
             tol: If given, each code is finished until its relative duality gap is at most this, as in `solve`.
+            skip_nan: Give NaN codes for signals that hold NaN or are masked, and a warning with their count.
 
         Returns:
             The codes, as NumPy for NumPy and tensors for tensors.
@@ -281,18 +284,21 @@ class Network(nn.Module):
             (10, 500)
         """
         if tol is not None:
-            return self.solve(b, tol).x
-        batch = checked_batch(self.binding.problem, b)
+            return self.solve(b, tol, skip_nan=skip_nan).x
+        batch = checked_batch(self.binding.problem, b, skip_nan)
+        if batch.kept is not None and not batch.kept.all():
+            warnings.warn(f"{int((~batch.kept).sum())} signals held NaN, and were skipped.", stacklevel=3)
         return batch.restore(self._encoder.encode(self, batch.values))
 
-    @fork_safe
-    def solve(self, b: Any, tol: float = 1e-4, max_iter: int = 1_000_000) -> Solution:
+    @shielded
+    def solve(self, b: Any, tol: float = 1e-4, max_iter: int = 1_000_000, *, skip_nan: bool = False) -> Solution:
         """The network's codes, finished by the active set or by FISTA.
 
         Args:
             b: One signal, or many along any leading axes.
             tol: The relative duality gap that each signal must reach.
             max_iter: The most iterations of FISTA for a signal.
+            skip_nan: As for `unfold.solve`.
 
         Returns:
             A `Solution`, whose `iterations` count the finish alone. Its codes are in double precision if single
@@ -306,7 +312,7 @@ class Network(nn.Module):
             True
         """
         check_certifiable(self, tol)
-        batch = checked_batch(self.problem, b)
+        batch = checked_batch(self.problem, b, skip_nan)
         start = self._encoder.encode(self, batch.values)
         solution = finished(self, batch.values, start, tol, check_count("max_iter", max_iter, least=0))
         result = in_users_form(self.problem, solution, batch)

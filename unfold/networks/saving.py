@@ -16,12 +16,12 @@ from torch import Tensor
 
 from unfold import __version__
 from unfold.errors import InputError, first_line, unknown
-from unfold.forks import fork_safe
 from unfold.networks.binding import PARTS, in_precision
 from unfold.networks.descriptions import described_option, described_problem, missing_parts, rebuilt_network, with_parts
 from unfold.networks.network import Network
 from unfold.networks.registry import stored_name
 from unfold.settings import MODEL_FILE, options_of_format_1, with_found_paths, with_portable_paths
+from unfold.shield import shielded
 from unfold.storage import write_bytes
 from unfold.tensors import as_reals
 
@@ -128,7 +128,7 @@ def description_of(source: str | Path) -> dict[str, Any]:
         return _description(file, path)
 
 
-@fork_safe
+@shielded
 def load(source: str | Path, **parts: Any) -> Network:
     """Read a network of this or an earlier release. Nothing is unpickled, and nothing that the file names is imported.
 

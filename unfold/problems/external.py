@@ -13,7 +13,7 @@ from unfold.errors import InputError, first_line
 from unfold.problems.adjoints import LinearMap
 from unfold.problems.operators import Dense, Operator
 from unfold.storage import check_fits
-from unfold.tensors import as_tensor, constant
+from unfold.tensors import constant
 
 LANCZOS_MARGIN = 1.001  # a thousand times the tolerance that Lanczos runs to
 
@@ -127,4 +127,4 @@ def as_operator(source: Any) -> Operator:
         return External(source)
     if callable(source):
         raise InputError("the operator is a plain function or module: give problems.Linear(function, input_shape).")
-    return Dense(as_tensor(source, "the dictionary"))
+    return Dense(source)

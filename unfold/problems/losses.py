@@ -1,6 +1,7 @@
 """Smooth losses between a prediction z = Ax and a signal b."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, xlogy
@@ -8,7 +9,7 @@ from torch import Tensor, xlogy
 from unfold.errors import InputError
 from unfold.problems.operators import Operator
 from unfold.problems.part import Part
-from unfold.tensors import dot, energy, per_signal, tiny, total
+from unfold.tensors import constant, dot, energy, per_signal, tiny, total
 
 LEAST_CURVATURE = 1e-20
 
@@ -184,11 +185,27 @@ class Poisson(InterceptLoss):
 
     Args:
         intercept: Add an unpenalised offset to z. A solution then has it as `intercept`.
+        offset: A known term that is added to z, such as the logarithm of each count's exposure.
 
     Examples:
         >>> np.exp(unfold.solve(unfold.Problem(np.eye(2), problems.Poisson(), lam=1), [5, 9]).x).round(2)
         array([4., 8.])
     """
+
+    offset: Tensor | None = None
+
+    def __init__(self, intercept: bool = False, offset: Any = None) -> None:
+        super().__init__(intercept)
+        self.offset = None if offset is None else constant(offset, "the offset")
+        if self.offset is not None and self.offset.is_complex():
+            raise InputError("the offset is complex: give a real one, such as the logarithm of the exposure.")
+
+    def with_offset(self, z: Tensor) -> Tensor:
+        offset = self.like(z).offset
+        return z if offset is None else z + offset
+
+    def shifted(self, z: Tensor, b: Tensor) -> Tensor:
+        return self.with_offset(super().shifted(z, b))
 
     def check(self, b: Tensor) -> None:
         if b.is_complex() or (b < 0).any():
@@ -200,7 +217,7 @@ class Poisson(InterceptLoss):
         return b.flatten(1).amax(1).clamp(min=1)  # the curvature is the rate, which ends near the count
 
     def best_intercept(self, z: Tensor, b: Tensor) -> Tensor:
-        return total(b).log() - z.flatten(1).logsumexp(1)
+        return total(b).log() - self.with_offset(z).flatten(1).logsumexp(1)
 
     def value(self, z: Tensor, b: Tensor) -> Tensor:
         z = self.shifted(z, b)
@@ -212,7 +229,9 @@ class Poisson(InterceptLoss):
 
     def conjugate(self, u: Tensor, b: Tensor) -> Tensor:
         rate = (u + b).clamp(min=0)
-        return _infinite_outside(total(xlogy(rate, rate) - xlogy(b, b) - u), rate, u, b)
+        return _infinite_outside(
+            total(xlogy(rate, rate) - xlogy(b, b) - u * self.with_offset(torch.ones_like(u))), rate, u, b
+        )
 
     def second_derivative(self, z: Tensor, b: Tensor) -> Tensor:
         return self.shifted(z, b).exp().clamp(min=LEAST_CURVATURE)

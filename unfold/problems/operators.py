@@ -79,12 +79,12 @@ class Operator(Part):
 
     def estimated_squared_norm(self) -> float:
         """‖A‖₂² by Lanczos, at the present values of any parameters."""
-        return self.measured("norm", _lanczos)
+        return self.kept_measure("norm", _lanczos)
 
-    def measured(self, name: str, measure: Callable[["Operator"], T]) -> T:
+    def kept_measure(self, name: str, measure: Callable[["Operator"], T]) -> T:
         """measure(self), kept until a parameter changes."""
         original = self.original
-        state = original.state()
+        state = original.learned_values()
         if name not in original._measures or original._measures[name][0] != state:
             with torch.inference_mode(False), torch.no_grad():
                 original._measures[name] = (state, measure(original))
@@ -224,7 +224,7 @@ class Dense(Operator):
         self.matrix = constant(matrix, "the dictionary")
         if self.matrix.dim() != 2 or 0 in self.matrix.shape:
             raise InputError(f"the dictionary has shape {tuple(self.matrix.shape)}: give an m×n matrix.")
-        if not self.matrix.any():
+        if not (self.matrix[0].any() or self.matrix.any()):
             raise InputError("the dictionary is all zeros: give one with a nonzero column.")
         m, n = self.matrix.shape
         self.input_shape = tuple(shape or (n,))
@@ -264,7 +264,7 @@ class Dense(Operator):
     @cached_property
     def _svd(self) -> SVD:
         with torch.inference_mode(False):  # it outlives the caller's mode
-            if self is not self.original:
+            if "original" in vars(self):  # torch.compile misjudges `is not`
                 return SVD(*(cast(factor, self.matrix.dtype).to(self.matrix.device) for factor in self.original.svd()))
             is_wide = self.matrix.shape[0] <= self.matrix.shape[1]
             wide = self.matrix if is_wide else self.matrix.mH

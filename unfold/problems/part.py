@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from unfold.errors import InputError
+from unfold.shield import shielded
 from unfold.tensors import cast
 
 #: A precision and a device.
@@ -40,6 +41,8 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         cls._classes[cls._name()] = cls
+        if cls.__module__.startswith("unfold.") and "__init__" in vars(cls):
+            cls.__init__ = shielded(cls.__init__)  # type: ignore[method-assign]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
@@ -78,7 +81,7 @@ class Part:
         with torch.inference_mode(False), torch.set_grad_enabled(wants_gradients):  # it outlives the caller's mode
             vars(twin).update({name: _cast(value, key) for name, value in self._attributes().items()})
         vars(twin).update(original=self, _key=key)
-        if not self.learnable():  # otherwise the next step of training would outdate it
+        if not self.held_modules():  # otherwise the next step of training would outdate it
             self._copies[key] = twin
         return twin
 
@@ -86,22 +89,23 @@ class Part:
         skipped = ("original", "_call", "_copies")
         return {name: value for name, value in vars(self).items() if not (name in skipped or self._is_derived(name))}
 
-    def learnable(self) -> dict[str, nn.Module | nn.Parameter]:
+    def held_modules(self) -> dict[str, nn.Module | nn.Parameter]:
         """The modules and parameters in this part and in those inside it, frozen or not, by their paths."""
         if isinstance(self, nn.Module):
             return {"module": self}
         return dict(_learnable(self.original._attributes()))
 
-    def state(self) -> bytes:
+    def learned_values(self) -> bytes:
         """The values of all that is learnable, to tell whether they have changed."""
         held = (
-            each.state_dict().values() if isinstance(each, nn.Module) else [each] for each in self.learnable().values()
+            each.state_dict().values() if isinstance(each, nn.Module) else [each]
+            for each in self.held_modules().values()
         )
         return b"".join(values.detach().cpu().resolve_conj().numpy().tobytes() for group in held for values in group)
 
     def weights_to_learn(self) -> list[nn.Parameter]:
         """The parameters that are not frozen."""
-        held = (each.parameters() if isinstance(each, nn.Module) else [each] for each in self.learnable().values())
+        held = (each.parameters() if isinstance(each, nn.Module) else [each] for each in self.held_modules().values())
         return list(dict.fromkeys(weights for group in held for weights in group if weights.requires_grad))
 
     @classmethod
@@ -134,7 +138,7 @@ def _learnable(value: Any, path: str = "") -> Iterator[tuple[str, nn.Module | nn
     if isinstance(value, nn.Module | nn.Parameter):
         yield path, value
     elif isinstance(value, Part):
-        yield from _learnable(value.learnable(), path)
+        yield from _learnable(value.held_modules(), path)
     elif isinstance(value, dict | list | tuple):
         for name, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from _learnable(item, f"{path}/{name}".lstrip("/"))

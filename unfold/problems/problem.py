@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
-from unfold.forks import fork_safe
 from unfold.problems.external import as_operator
 from unfold.problems.losses import LeastSquares, Logistic, Loss, Poisson
 from unfold.problems.operators import Dense, Operator, check_adjoint, plain_matrix
 from unfold.problems.part import Part
-from unfold.problems.penalties import L1, GroupLasso, Norm, Penalty
-from unfold.tensors import per_signal, tiny
+from unfold.problems.penalties import L1, GroupLasso, Norm, Penalty, check_broadcast
+from unfold.shield import shielded
+from unfold.tensors import norm, per_signal, tiny
 
 #: The operators that are built in, or have passed the dot test.
 _trusted: WeakSet[Operator] = WeakSet()
@@ -45,7 +45,7 @@ class Problem(Part):
         Logistic + 0.5·ElasticNet on Dense (5 → 3)
     """
 
-    @fork_safe
+    @shielded
     def __init__(self, operator: Any, loss: Loss | None = None, penalty: Penalty | None = None, lam: float = 1.0):
         self.operator = as_operator(operator)
         if not all(hasattr(self.operator, name) for name in ("input_shape", "output_shape")):
@@ -58,6 +58,8 @@ class Problem(Part):
         self.code_shape = self.operator.input_shape
         self.signal_shape = self.loss.signal_shape(self.operator.output_shape)
         self.penalty.check(self.code_shape)
+        if (offset := getattr(self.loss, "offset", None)) is not None and isinstance(self.loss, Poisson):
+            check_broadcast("the offsets", offset, self.signal_shape)
         if self.operator.is_complex and isinstance(self.loss, Logistic | Poisson):
             raise InputError(f"the {self.loss} loss needs real predictions: use a real operator, or least squares.")
 
@@ -144,10 +146,23 @@ class Problem(Part):
 
     def lam_max(self, b: Tensor) -> Tensor:
         """For each signal, the least λ at which the solution is zero."""
-        if not (isinstance(self.penalty, Norm) and self.penalty.has_dual):
-            raise InputError(f"this {self.penalty} has no λ at which the solution is zero: give the values of λ.")
         problem = self.like(b)
-        return self.penalty.like(b).dual_norm(-problem.gradient(problem.operator(self.zeros(b)), b))
+        pull = -problem.gradient(problem.operator(self.zeros(b)), b)
+        if isinstance(problem.penalty, Norm) and problem.penalty.has_dual:
+            return problem.penalty.dual_norm(pull)
+
+        def is_zero(lam: Tensor) -> Tensor:  # zero is the solution exactly where a proximal step stays there
+            return (problem.penalty.prox(pull, per_signal(lam, pull)) == 0).flatten(1).all(1)
+
+        size = norm(pull).clamp(min=tiny(b))
+        low, high = size / 2**24, size * 2**24
+        if not (self.penalty.uses_lam and is_zero(high).all()):
+            raise InputError(f"this {self.penalty} has no λ at which the solution is zero: give the values of λ.")
+        for _ in range(60):
+            middle = low.sqrt() * high.sqrt()
+            is_above = is_zero(middle)
+            low, high = torch.where(is_above, low, middle), torch.where(is_above, middle, high)
+        return high * (norm(pull) > 0)
 
     @cached_property
     def column_lengths(self) -> Tensor | None:

@@ -17,8 +17,8 @@ from unfold.datasets.sparse_coding import Data
 from unfold.errors import InputError, as_plain_numbers, check_count, choose
 from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report
-from unfold.forks import fork_safe
 from unfold.networks.descriptions import SLOTS
+from unfold.networks.learned_prior import LearnedPrior
 from unfold.networks.network import Network
 from unfold.networks.registry import NETWORKS, USERS_CLASSES, stored_name
 from unfold.networks.saving import as_network, description_of
@@ -36,8 +36,9 @@ from unfold.settings import (
     section,
     with_given_end,
 )
+from unfold.shield import shielded
 from unfold.storage import check_fits
-from unfold.training.auto import AUTO, batch_size_for, chosen_network
+from unfold.training.auto import AUTO, Choice, batch_size_for, chosen
 from unfold.training.batches import Batches
 from unfold.training.callbacks import BestWeights
 from unfold.training.examples import Examples
@@ -68,7 +69,7 @@ class Run:
     report: Report | None
 
 
-@fork_safe
+@shielded
 def train(
     data: Source | None = None,
     model: str | type[Network] | None = None,
@@ -170,22 +171,26 @@ def train(
         typical_lam = math.sqrt(lams[0] * lams[1]) if lams else lam
         if problem is None:
             problem = first_problem(source, start, typical_lam, goal.is_solved)
-            problem = problem if goal.is_solved or start is not None else source.suited(problem)
+            learns_prior = kind is None or issubclass(kind, LearnedPrior)
+            problem = problem if goal.is_solved or start is not None else source.suited(problem, learns_prior)
         elif not isinstance(problem, Problem):
             raise InputError(f"problem is a {type(problem).__name__}: give unfold.Problem(operator, ...).")
         else:
             _check_operator_is_used(source, problem)
         start = None if start is None else copy_on(start, problem)
-        problem = problem if start is None or not problem.learnable() else start.problem
+        problem = problem if start is None or not problem.held_modules() else start.problem
+        run = config
+        if kind is None:
+            kind, run = _as_chosen(config, source, problem, folder)
         examples = Examples(
             source=source,
             problem=problem.with_lam(typical_lam) if lams else problem,
             goal=goal,
             lams=lams,
-            recipe=_recipe(config["training"], name),
+            recipe=_recipe(run["training"], _defaults_name(kind)),
             seed=config["seed"],
         )
-        return _train(examples, kind, start, config, folder, root)
+        return _train(examples, kind, start, run, folder, root)
 
 
 def _kind_of(model: Any) -> type[Network] | None:
@@ -241,13 +246,33 @@ def _recipe(settings: dict[str, Any], name: str) -> Recipe:
     return recipe
 
 
-def _first_network(examples: Examples, kind: Any, config: dict[str, Any], folder: Path | None) -> Network:
+def _as_chosen(
+    config: dict[str, Any], source: Source, problem: Problem, folder: Path | None
+) -> tuple[type[Network], dict[str, Any]]:
+    """The network that `auto` picks, and the configuration with that network's options and recipe."""
+    given = {key: value for key, value in config["model"].items() if key != "name"}
+    if begun := _under_way(folder, resume=True):  # more time must not change the network
+        stored = description_of(begun)
+        options = {
+            key: given.get(key) if isinstance(value, dict) else value for key, value in stored["options"].items()
+        }
+        choice = Choice(stored["model"], {"layers": stored["layers"], **options}, "")
+        said = stored["provenance"]["choice"]
+    else:
+        with failures_explained(problem.has_user_part):
+            choice = chosen(source, problem, as_target(config["target"]), seconds_of(config["trainer"]), given)
+        said = str(choice)
+    usual = section("training", None, AUTO)
+    changed = {key: value for key, value in config["training"].items() if value != usual[key]}
+    training = section("training", {"batch_size": None} | changed, choice.model)
+    model = {"name": choice.model, **choice.options}
+    return NETWORKS[choice.model], config | {"model": model, "training": training, "choice": said}
+
+
+def _first_network(examples: Examples, kind: type[Network], config: dict[str, Any]) -> Network:
     options = {key: value for key, value in config["model"].items() if key != "name"}
-    if kind is not None:
-        with failures_explained(not kind.__module__.startswith("unfold.")):
-            return kind(examples.problem, target=config["target"], **options)
-    begun = _under_way(folder, resume=True)
-    return chosen_network(examples, options, config, None if begun is None else description_of(begun))
+    with failures_explained(not kind.__module__.startswith("unfold.")):
+        return kind(examples.problem, target=config["target"], **options)
 
 
 def _train(
@@ -259,7 +284,7 @@ def _train(
         raise InputError("training.criterion=objective leads to the solution, not the truth: use target=solution.")
     iteration_budget(config["evaluation"], goal)
     trainer = make_trainer(config["trainer"], folder, root)
-    network = start or _first_network(examples, kind, config, folder)  # refuses before any target is solved
+    network = start or _first_network(examples, kind, config)  # refuses before any target is solved
     if config["training"]["batch_size"] is None:
         examples.recipe = replace(examples.recipe, batch_size=batch_size_for(network, seconds_of(config["trainer"])))
     recipe = examples.recipe
@@ -283,9 +308,11 @@ def _train(
             if is_users:
                 rehearse(module, examples.batch(0, 0, 1))
         _warn_of_idle_input(examples)
-        if examples.source.varies and not network.needs_problem and not examples.problem.learnable():
+        if examples.source.varies and not network.needs_problem and not examples.problem.held_modules():
             network.bind(None)
-        network.provenance |= examples.provenance()
+        network.provenance |= examples.provenance() | {key: config[key] for key in ("choice",) if key in config}
+        if "choice" in config and config["trainer"]["enable_progress_bar"] and trainer.is_global_zero:
+            print(config["choice"], flush=True)
         checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
         watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
         fit(
