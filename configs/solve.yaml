@@ -7,6 +7,7 @@ defaults:
 input: ???
 output: ???
 details: null
+skip_nan: false # give NaN codes for signals that hold NaN
 lam: 0.1
 solver: null # the fastest route
 tol: 1.0e-6

@@ -32,6 +32,8 @@ LOSSES = {
 
 def hard_matrix(rng, kind):
     A = rng.normal(size=(M, N)) / 2
+    if kind == "plain":
+        return A
     if kind == "ill-conditioned":
         left, _, right = np.linalg.svd(A, full_matrices=False)
         return 3 * left * np.geomspace(1, 1e-4, N) @ right
@@ -42,16 +44,22 @@ def hard_matrix(rng, kind):
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("penalty", PENALTIES)
 def test_converged_means_within_a_thousandth(rng, loss, penalty):
-    converged = []
-    for kind, dtype in [("ill-conditioned", "d"), ("unscaled", "d"), ("offset", "d"), ("unscaled", "f")]:
+    for kind, dtype in [
+        ("plain", "d"),
+        ("ill-conditioned", "d"),
+        ("unscaled", "d"),
+        ("offset", "d"),
+        ("unscaled", "f"),
+    ]:
         A = hard_matrix(rng, kind)
         b = {"squares": rng.normal(size=M) + 5, "logistic": rng.uniform(0.1, 0.9, M), "poisson": rng.integers(1, 9, M)}
         b = b[loss].astype(dtype)
         problem = unfold.Problem(A, LOSSES[loss][0], PENALTIES[penalty][0], 0.05)
         x = cp.Variable(N)
         value, constraints = PENALTIES[penalty][1](x)
-        least = cp.Problem(cp.Minimize(LOSSES[loss][1](A @ x, b.astype(float)) + 0.05 * value), constraints).solve()
-        solutions = [unfold.solve(problem, b, "fista_restart", max_iter=400)]
+        objective = cp.Minimize(LOSSES[loss][1](A @ x, b.astype(float)) + 0.05 * value)
+        least = cp.Problem(objective, constraints).solve(cp.CLARABEL)  # OSQP gains by breaking the constraints
+        solutions = [unfold.solve(problem, b, "fista_restart", max_iter=5000 if kind == "plain" else 400)]
         solutions += (
             [unfold.solve(problem, b)] if loss == "squares" and penalty not in ("ball", "groups", "box") else []
         )
@@ -59,8 +67,7 @@ def test_converged_means_within_a_thousandth(rng, loss, penalty):
             x.value = solution.x.astype(float)
             reached = (LOSSES[loss][1](A @ x, b.astype(float)) + 0.05 * value).value
             assert not solution.converged or reached <= least + 1e-3 * abs(least), kind
-            converged.append(solution.converged)
-    assert any(converged) or loss != "squares" or penalty in ("ball", "groups", "box")
+            assert solution.converged or kind != "plain"
 
 
 @pytest.mark.parametrize("dtype", ["f", "d"])

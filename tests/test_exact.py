@@ -128,7 +128,7 @@ def test_a_cube_gives_maps(cli, rng):
 
 def test_the_active_set_refuses_what_it_cannot_solve():
     with pytest.raises(unfold.InputError, match="name no method"):
-        unfold.solve(unfold.Problem(np.eye(4), p.Logistic()), np.ones(4), "active_set")
+        unfold.solve(unfold.Problem(np.eye(4), penalty=p.GroupLasso(2)), np.ones(4), "active_set")
 
 
 def test_codes_with_far_too_many_nonzeros_are_not_started_from(rng):

@@ -1,2 +1,3 @@
 name: Poisson
 intercept: false
+offset: null # a number, or a file with one for each count

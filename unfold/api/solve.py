@@ -1,30 +1,33 @@
 """`solve` and `solve_path`: check the input, choose the route, and answer in the caller's kind of array."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError, check_choice, check_count, check_positive
-from unfold.forks import fork_safe
+from unfold.errors import InputError, as_plain_numbers, check_choice, check_count, check_positive
 from unfold.networks.head_start import head_start
 from unfold.problems import Problem
+from unfold.shield import shielded
 from unfold.solvers.batches import checked_batch, in_users_form
 from unfold.solvers.exact import solve_exactly
-from unfold.solvers.fused import MAX_ATOMS
 from unfold.solvers.methods import METHODS, Method, as_method, step_size
 from unfold.solvers.precision import rounded, run, run_single
 from unfold.solvers.route import finish, has_exact_route
 from unfold.solvers.solution import Solution, continued
 from unfold.solvers.stopping import LOOSEST_GAP, Stop
+from unfold.solvers.wide import fits_working_set, solve_wide
 from unfold.tensors import Batch, as_tensor, cast, is_single_precision, widen
 
 ACTIVE_SET = "active_set"
 MAX_ITER = 10_000
+#: Up to this many signals, each follows its own path. More are solved together at each λ, in threads.
+MOST_PATHS = 16
 
 
-@fork_safe
+@shielded
 def solve(
     problem: Problem,
     b: Any,
@@ -36,6 +39,7 @@ def solve(
     step: float | str | None = None,
     stop: str | None = None,
     history: bool = False,
+    skip_nan: bool = False,
 ) -> Solution:
     """Solve the problem for each signal, by the fastest route or by a method of your choice.
 
@@ -51,6 +55,7 @@ def solve(
         step: A step size, or "backtracking". The default is 1/L.
         stop: What is compared with `tol`: "gap", or the relative change of the "iterate" or of the "objective".
         history: Record the objective at each iteration.
+        skip_nan: Leave out signals that hold NaN or are masked. Their codes are NaN, and `skipped` counts them.
 
     Returns:
         A `Solution`. A `ConvergenceWarning` tells of signals that did not converge.
@@ -64,14 +69,22 @@ def solve(
         >>> solution.x.shape, solution.x[0, 0], bool(solution.converged.all())
         ((4, 5, 3), array([0.75, 0.75, 0.75]), True)
     """
-    batch = checked_batch(problem, b)
+    batch = checked_batch(problem, b, skip_nan)
     b = batch.values
-    tol = (1e-4 if is_single_precision(b) else 1e-6) if tol is None else check_positive("tol", tol, or_zero=True)
+    tol = _tolerance(tol, b)
     start = None if x0 is None else _checked_start(problem, batch, x0)
     wants_iterations = not tol or history or any(option is not None for option in (max_iter, step, stop))
     if method == ACTIVE_SET:
         _check_active_set(problem, b, history or step is not None or stop is not None)
-        solution = rounded(problem, b, solve_exactly(problem, b, start, tol), tol)
+        if has_exact_route(problem, b) or not len(b):
+            solution = (
+                solve_exactly(problem, b, start, tol)
+                if has_exact_route(problem, b)
+                else finish(problem, b, start, tol, 0)
+            )
+        else:
+            (solution,) = solve_wide(problem, b, [problem.lam], start, tol, MAX_ITER)
+        solution = rounded(problem, b, solution, tol)
     elif method is None and not wants_iterations:
         solution = rounded(problem, b, _by_fastest_route(problem, b, start, tol), tol)
     else:
@@ -86,6 +99,7 @@ def solve(
     return result
 
 
+@shielded
 def solve_path(
     problem: Problem, b: Any, lams: Any = 20, *, ratio: float = 1e-3, **options: Any
 ) -> list[tuple[float, Solution]]:
@@ -109,19 +123,40 @@ def solve_path(
         >>> [(lam, solution.x.tolist()) for lam, solution in path]
         [(4.0, [0.0, 0.0]), (2.0, [2.0, 0.0]), (1.0, [3.0, 0.0])]
     """
-    if isinstance(lams, int):
-        top = problem.lam_max(checked_batch(problem, b).values).max().item() or problem.lam
+    batch = checked_batch(problem, b, options.get("skip_nan", False))
+    lams = as_plain_numbers(lams)
+    if not hasattr(lams, "__iter__"):
         count = check_count("lams", lams)
-        ratio = check_positive("ratio", ratio)
-        lams = [top * ratio ** (index / max(count - 1, 1)) for index in range(count)]
-    if options.keys() - {"tol", "x0"} or options.get("tol") == 0:
+        top = problem.lam_max(widen(batch.values)).max().item() or problem.lam
+        lams = [top * check_positive("ratio", ratio) ** (index / max(count - 1, 1)) for index in range(count)]
+    lams = sorted((check_positive("lam", lam, or_zero=not problem.penalty.uses_lam) for lam in lams), reverse=True)
+    if options.keys() - {"tol", "x0", "skip_nan"} or options.get("tol") == 0:
         options = {"method": "fista_restart", **options}
+    elif (
+        lams and "x0" not in options and 0 < len(batch.values) <= MOST_PATHS and fits_working_set(problem, batch.values)
+    ):
+        return list(zip(lams, _whole_path(problem, batch, lams, options.get("tol")), strict=True))
     path = []
-    for lam in sorted(map(float, lams), reverse=True):
+    for lam in lams:
         solution = solve(problem.with_lam(lam), b, **options)
         options["x0"] = solution.x
         path.append((lam, solution))
     return path
+
+
+def _whole_path(problem: Problem, batch: Batch, lams: list[float], tol: float | None) -> list[Solution]:
+    b = batch.values
+    tol = _tolerance(tol, b)
+    results = []
+    for lam, solution in zip(lams, solve_wide(problem, b, lams, None, tol, MAX_ITER), strict=True):
+        solution = rounded(problem.with_lam(lam), b, solution, tol) if is_single_precision(b) else solution
+        results.append(in_users_form(problem, solution, batch))
+        results[-1].warn()
+    return results
+
+
+def _tolerance(tol: float | None, b: Tensor) -> float:
+    return (1e-4 if is_single_precision(b) else 1e-6) if tol is None else check_positive("tol", tol, or_zero=True)
 
 
 def _by_fastest_route(problem: Problem, b: Tensor, start: Tensor | None, tol: float) -> Solution:
@@ -158,16 +193,18 @@ def _stop(problem: Problem, criterion: str | None, tol: float, history: bool) ->
 def _check_active_set(problem: Problem, b: Tensor, has_options_of_fista: bool) -> None:
     if has_options_of_fista:
         raise InputError("the active set has no step, stop or history: leave them out, or name another method.")
-    if not has_exact_route(problem, b):
+    if not (has_exact_route(problem, b) or fits_working_set(problem, b)):
         raise InputError(
-            f"the active set needs real least squares on the CPU, a matrix of at most {MAX_ATOMS:,} columns and a "
-            f"piecewise linear penalty, not {problem}: name no method."
+            f"the active set needs a real matrix on the CPU and a piecewise linear penalty, not {problem}: "
+            "name no method."
         )
 
 
 def _checked_start(problem: Problem, batch: Batch, x0: Any) -> Tensor:
     zeros = problem.zeros(batch.values)
-    given = as_tensor(x0, "x0")
+    given = as_tensor(x0, "x0", may_hold_nan=batch.kept is not None)
+    if batch.kept is not None and given.numel() == len(batch.kept) * math.prod(problem.code_shape):
+        given = as_tensor(given.reshape(-1, *problem.code_shape)[batch.kept], "x0")
     wanted = (*batch.leading, *problem.code_shape)
     if given.shape not in (wanted, zeros.shape, problem.code_shape) or (given.is_complex() and not zeros.is_complex()):
         raise InputError(f"x0 is {given.dtype} of shape {tuple(given.shape)}: give {zeros.dtype}, {wanted}.")

@@ -111,7 +111,33 @@ def _admit(
             members.pull[newest] = pull
             fall += settle(members, newest)
             joined += 1
+            if members.pinned[0]:  # c is out of date until they are turned
+                break
     return joined, fall
+
+
+@in_place
+def _turn(
+    members: Members, problem: Quadratic, scan: Scan, rough_problem: Quadratic, rough_scan: Scan, base: ndarray
+) -> float:
+    """Move the zero of each pinned atom to the bound that it has reached, and let it look back. `base` keeps the move.
+
+    Returns the change in the signal's energy.
+    """
+    change = 0.0
+    lanes = problem.gram.shape[2]
+    for index in range(members.pinned[0]):
+        atom = members.pinned[index + 1]
+        move = problem.widths[atom] if problem.above[atom] == 0 else -problem.widths[atom]
+        base[atom] += move
+        change += move * (move - 2 * scan.c[atom])
+        for other in range(len(base)):
+            scan.c[other] -= move * problem.gram[other // lanes, atom, other % lanes]
+            rough_scan.c[other] = scan.c[other]
+        problem.above[atom], problem.below[atom] = problem.below[atom], problem.above[atom]
+        rough_problem.above[atom], rough_problem.below[atom] = problem.above[atom], problem.below[atom]
+    members.pinned[0] = 0
+    return change
 
 
 @in_place
@@ -142,7 +168,6 @@ def _begin(members: Members, problem: Quadratic, c: ndarray, start: ndarray) -> 
                 best = atom
         join(members, problem, best, 1.0, False)
         members.pull[0] = c[best]
-    settle(members, 0)
 
 
 @in_place
@@ -185,13 +210,15 @@ def _magnitude(members: Members, energy: float) -> float:
 @in_place
 def _solve(
     members: Members, problem: Quadratic, scan: Scan, rough_problem: Quadratic, rough_scan: Scan,
-    candidates: Candidates, energy: float, has_free_atoms: bool,
+    candidates: Candidates, base: ndarray, energy: float, has_free_atoms: bool,
 ) -> tuple[int, int, float]:  # fmt: skip
     """Run until no atom violates optimality. Returns the ending, the rounds that added atoms, and the gap."""
     capacity = len(members.atoms)
     rough = members.size[0] <= 1  # a warm start is likely to need no more than its proof
     rounds = idle_rounds = refinements = 0
-    for _ in range(200 + 40 * capacity):
+    for _ in range(200 + 40 * (len(base) if members.bounded else capacity)):
+        if members.pinned[0]:
+            energy += _turn(members, problem, scan, rough_problem, rough_scan, base)
         magnitude = _magnitude(members, energy)
         if rough:
             count = _scan(members, rough_problem, rough_scan, candidates)
@@ -224,24 +251,38 @@ def _solve(
     return OUTGROWN, rounds, np.inf
 
 
+@in_place
+def _set_costs(problem: Quadratic, rough_problem: Quadratic, costs: ndarray, scale: float) -> None:
+    for atom in range(len(problem.above)):
+        problem.above[atom] = scale * costs[0, atom]
+        problem.below[atom] = scale * costs[1, atom]
+    for atom in range(min(len(problem.above), len(rough_problem.above))):
+        rough_problem.above[atom] = problem.above[atom]
+        rough_problem.below[atom] = problem.below[atom]
+
+
 @compiled
 def solve_exactly(
     b: ndarray, codes: ndarray, endings: ndarray, rounds: ndarray, gaps: ndarray,
     analysis: ndarray, lengths: ndarray, gram: ndarray, costs: ndarray, rough_gram: ndarray, rough_costs: ndarray,
-    offset: float, has_free_atoms: bool, capacity: int,
+    offset: float, has_free_atoms: bool, capacity: int, scales: ndarray,
 ) -> None:  # fmt: skip
     """Replace each start in `codes` by the solution, for c = b·analysis and x = codes·lengths.
 
-    `costs` has the rows above, below and shares. `offset` is what the Gram matrix adds to a feasible code's ‖Ax‖².
+    `costs` has the rows above, below, shares and widths. `offset` is what the Gram matrix adds to a feasible code's
+    ‖Ax‖². With `scales`, the rows are a path: b is one row that holds c itself, `offset` is minus the signal's energy,
+    and each row multiplies the costs by its scale and goes on from the members of the last.
     """
-    total, m = b.shape
-    n = codes.shape[1]
-    problem = Quadratic(gram, costs[0], costs[1], costs[2])
-    rough_problem = Quadratic(rough_gram, rough_costs[0], rough_costs[1], rough_costs[2])
+    total, n = codes.shape
+    m = b.shape[1]
+    is_path = len(scales) > 0
+    problem = Quadratic(gram, costs[0].copy(), costs[1].copy(), costs[2], costs[3])
+    rough_problem = Quadratic(rough_gram, rough_costs[0].copy(), rough_costs[1].copy(), rough_costs[2], rough_costs[3])
     scan = _new_scan(problem)
     rough_scan = _new_scan(rough_problem)
     candidates = Candidates(np.zeros(n, np.int64), np.zeros(n))
     members = new_members(capacity, problem)
+    base = np.zeros(n)
     slots = min(block_size(n), total)
     signals = workspace(slots, m, b)
     correlations = workspace(slots, n, b)
@@ -249,8 +290,9 @@ def solve_exactly(
     for first in range(0, total, slots):
         count = min(slots, total - first)
         for slot in range(count):
-            copy_row(b, first + slot, signals, slot)
-        product(signals, FIRST, count, analysis, correlations, indices)
+            copy_row(b, 0 if is_path else first + slot, correlations if is_path else signals, slot)
+        if not is_path:
+            product(signals, FIRST, count, analysis, correlations, indices)
         for slot in range(count):
             signal = first + slot
             code = codes[signal]
@@ -260,11 +302,24 @@ def solve_exactly(
             for atom in range(n):
                 scan.c[atom] = correlations[slot, atom]
                 rough_scan.c[atom] = correlations[slot, atom]
-                code[atom] *= lengths[atom]
-            _begin(members, problem, scan.c, code)
+                code[atom] *= 0.0 if members.bounded else lengths[atom]
+            if is_path and signal:
+                for i in range(members.size[0]):
+                    cost = signed_cost(problem, members.atoms[i], members.signs[i])
+                    members.pull[i] += cost * (1 - scales[signal] / scales[signal - 1])
+            if is_path or members.bounded:
+                _set_costs(problem, rough_problem, costs, scales[signal] if is_path else 1.0)
+            if not (is_path and signal):
+                _begin(members, problem, scan.c, code)
+            settle(members, 0)
             endings[signal], rounds[signal], gaps[signal] = _solve(
-                members, problem, scan, rough_problem, rough_scan, candidates, energy, has_free_atoms
+                members, problem, scan, rough_problem, rough_scan, candidates, base, energy, has_free_atoms
             )
+            if members.pinned[0]:
+                _turn(members, problem, scan, rough_problem, rough_scan, base)
             code[:] = 0
             for i in range(members.size[0]):
                 code[members.atoms[i]] = members.x[i] / lengths[members.atoms[i]]
+            for atom in range(n if members.bounded else 0):
+                code[atom] += base[atom] / lengths[atom]
+                base[atom] = 0

@@ -2,6 +2,7 @@
 
 The objective is ½xᵀGx − cᵀx + Σ (aboveᵢ·max(xᵢ, 0) + belowᵢ·max(−xᵢ, 0)), with diag(G) = 1. An infinite cost forbids
 that side. Where `shares` is not zero, there is also the constraint sharesᵀx = 1.
+An atom with a finite width may also go no further than that from zero.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,7 @@ class Quadratic(NamedTuple):
     above: ndarray
     below: ndarray
     shares: ndarray
+    widths: ndarray
 
 
 class Members(NamedTuple):
@@ -38,6 +40,10 @@ class Members(NamedTuple):
     #: Minus the objective's gradient, which is zero at the best point on the set.
     pull: ndarray
     shares: ndarray
+    #: Whether any atom has a width. `pinned` lists those that have left at it, after their count in entry 0.
+    bounded: bool
+    widths: ndarray
+    pinned: ndarray
     #: Scratch: an atom's inner products with the members, a Newton step, and G⁻¹·shares.
     overlaps: ndarray
     step: ndarray
@@ -47,7 +53,7 @@ class Members(NamedTuple):
 
 @allocating
 def new_members(capacity: int, problem: Quadratic) -> Members:
-    rows = workspace(7, capacity + 1, problem.above)
+    rows = workspace(8, capacity + 1, problem.above)
     return Members(
         size=np.zeros(1, np.int64),
         multiplier=np.zeros(1),
@@ -57,6 +63,9 @@ def new_members(capacity: int, problem: Quadratic) -> Members:
         x=rows[1],
         pull=rows[2],
         shares=rows[3],
+        bounded=problem.widths.min() < np.inf,
+        widths=rows[7],
+        pinned=np.zeros(capacity + 1, np.int64),
         overlaps=rows[4],
         step=rows[5],
         along_shares=rows[6],
@@ -104,6 +113,7 @@ def join(members: Members, problem: Quadratic, atom: int, sign: float, only_if_i
     members.signs[size] = 0 if is_free else sign
     members.x[size] = 0
     members.shares[size] = problem.shares[atom]
+    members.widths[size] = problem.widths[atom]
     members.size[0] = size + 1
     return True
 
@@ -117,6 +127,7 @@ def _leave(members: Members, place: int) -> None:
     members.x[place] = members.x[last]
     members.pull[place] = members.pull[last]
     members.shares[place] = members.shares[last]
+    members.widths[place] = members.widths[last]
     members.pull[last] = members.shares[last] = members.overlaps[last] = 0
     members.size[0] = last
 
@@ -138,7 +149,7 @@ def _respect_constraint(members: Members) -> None:
 
 @in_place
 def settle(members: Members, first: int) -> float:
-    """Move to the best point on the set. A member that reaches zero on the way leaves. Returns the objective's fall.
+    """Move to the best point on the set. A member that reaches a bound on the way leaves. Returns the objective's fall.
 
     The pull is known to be zero at the members before `first`, which have just settled.
     """
@@ -154,6 +165,12 @@ def settle(members: Members, first: int) -> float:
             if members.signs[i] * (members.x[i] + length * members.step[i]) < 0:
                 length = -members.x[i] / members.step[i]
                 blocker = i
+        is_far = False
+        for i in range(size if members.bounded else 0):
+            if members.signs[i] * (members.x[i] + length * members.step[i]) > members.widths[i]:
+                length = max((members.signs[i] * members.widths[i] - members.x[i]) / members.step[i], 0.0)
+                blocker = i
+                is_far = True
         for i in range(size):
             moved = members.x[i] + length * members.step[i]
             members.x[i] = 0 if members.signs[i] * moved < 0 else moved  # a tie, but for rounding
@@ -161,6 +178,9 @@ def settle(members: Members, first: int) -> float:
         fall += length * (1 - length / 2) * decrement
         if blocker < 0:
             break
+        if is_far:
+            members.pinned[0] += 1
+            members.pinned[members.pinned[0]] = members.atoms[blocker]
         _leave(members, blocker)
         first = 0
     return fall

@@ -68,8 +68,10 @@ def _slices(first: int, count: int, block: int, threads: int) -> deque[slice]:
     return slices
 
 
-def in_slices(kernel: Callable[..., None], batches: Sequence[ndarray], shared: Sequence[Any], threads: int) -> None:
-    """Call kernel(*rows of each batch, *shared) until all rows are done."""
+def in_slices(
+    kernel: Callable[..., None], batches: Sequence[ndarray], shared: Sequence[Any], threads: int, block: int = 0
+) -> None:
+    """Call kernel(*rows of each batch, *shared) until all rows are done. It works on `block` rows at a time."""
     count = len(batches[0])
     first = 0
     if count and (kernel, batches[0].dtype) not in _ready and hasattr(kernel, "signatures"):
@@ -81,7 +83,7 @@ def in_slices(kernel: Callable[..., None], batches: Sequence[ndarray], shared: S
         return kernel(*batches, *shared)
     threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
     width = max(batch.shape[-1] if batch.ndim > 1 else 1 for batch in batches)
-    slices = _slices(first, count, block_size(width), threads)
+    slices = _slices(first, count, block or block_size(width), threads)
     errors: list[BaseException] = []
 
     def work() -> None:

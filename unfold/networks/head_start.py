@@ -7,6 +7,7 @@ from unfold.networks.saving import load, shipped
 from unfold.problems import Problem
 from unfold.solvers.fused import fits_kernels
 from unfold.solvers.route import is_too_dense, probes_of, solve_probes
+from unfold.solvers.wide import prefers_working_set
 
 #: A start saves work in proportion to nonzeros³. In those units, the layers cost this times m·n for a signal.
 LAYERS_COST = 20
@@ -20,7 +21,7 @@ def network_pays(nonzeros: float, count: int, m: int, n: int) -> bool:
 
 def head_start(problem: Problem, b: Tensor, tol: float) -> Tensor | None:
     """The network's codes, or None where zero is the better start. A few signals are solved first, to tell."""
-    if not fits_kernels(problem, b):
+    if not fits_kernels(problem, b) or prefers_working_set(problem, b):
         return None
     (m,) = problem.signal_shape
     (n,) = problem.code_shape

@@ -6,14 +6,14 @@ from typing import Any
 from unfold.errors import InputError
 from unfold.problems import Problem
 from unfold.problems.losses import InterceptLoss
-from unfold.solvers.solution import Solution
+from unfold.solvers.solution import Solution, Status
 from unfold.tensors import Batch, cast
 
 
-def checked_batch(problem: Problem, b: Any) -> Batch:
+def checked_batch(problem: Problem, b: Any, skip_nan: bool = False) -> Batch:
     if not isinstance(problem, Problem):
         raise InputError(f"the first argument is a {type(problem).__name__}: give a problem, such as Lasso(A, lam).")
-    batch = Batch.of(b, problem.signal_shape)
+    batch = Batch.of(b, problem.signal_shape, skip_nan=skip_nan)
     problem.check(batch.values)
     return batch
 
@@ -24,4 +24,5 @@ def in_users_form(problem: Problem, solution: Solution, batch: Batch) -> Solutio
         z = problem.operator.like(solution.x)(solution.x)
         b = cast(batch.values.to(z.device), z.dtype)
         solution = replace(solution, intercept=problem.loss.best_intercept(z, b))
-    return Solution(**{name: batch.restore(value) for name, value in vars(solution).items() if value is not None})
+    fields = {name: value for name, value in vars(solution).items() if value is not None}
+    return Solution(**{k: batch.restore(v, Status.SKIPPED if k == "status" else None) for k, v in fields.items()})

@@ -1,6 +1,7 @@
 """Least squares with a piecewise linear penalty, on the active-set kernel."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -21,6 +22,7 @@ from unfold.solvers.solution import Solution, Status
 MOST_DENSE_ENTRIES = 2**24
 #: Atoms that the set may hold beyond the rank, while one is exchanged for another.
 SPARE = 3
+NO_PATH = np.zeros(0)
 
 _forms: WeakKeyDictionary[Problem, "ExactForm | None"] = WeakKeyDictionary()
 
@@ -32,6 +34,8 @@ class ExactForm:
     operator: Dense
     above: np.ndarray
     below: np.ndarray
+    #: How far each entry of y may go from zero.
+    widths: np.ndarray | float = np.inf
     ridge: float = 0.0
     sums_to_one: bool = False
     #: Whether the columns have lost their means, as the signals then must, to take the intercept out.
@@ -39,6 +43,8 @@ class ExactForm:
     #: The code is y + corner, or for total variation the running sum of y.
     corner: np.ndarray | None = None
     cumulative: bool = False
+    #: The bounds of a code, which rounding must not take it beyond.
+    box: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def rank_bound(self) -> int:
@@ -48,7 +54,7 @@ class ExactForm:
     @cached_property
     def kernel_arguments(self) -> tuple[Any, ...]:
         """What `solve_exactly` takes between its batches and its capacity."""
-        from unfold.kernels.products import pack, padded
+        from unfold.kernels.products import pack
 
         matrix = self.operator.matrix.numpy()
         n = matrix.shape[1]
@@ -69,17 +75,10 @@ class ExactForm:
             analysis, fine = shared.packed(np.dtype("d"))
             rough = shared.packed(np.dtype("f"))[1]
 
-        def costs_like(gram: np.ndarray) -> np.ndarray:
-            rows = np.full((3, padded(n, gram)), np.inf)
-            rows[0, :n] = np.where(is_zero, np.inf, self.above / lengths)
-            rows[1, :n] = np.where(is_zero, np.inf, self.below / lengths)
-            rows[2] = 0
-            rows[2, :n] = self.sums_to_one / lengths
-            with np.errstate(over="ignore"):
-                return rows.astype(gram.dtype)
-
-        costs = costs_like(fine)
-        return analysis, lengths, fine, costs, rough, costs_like(rough), offset, bool((costs[:2] == 0).any())
+        rows = [np.where(is_zero, np.inf, side / lengths) for side in (self.above, self.below)]
+        rows += [self.sums_to_one / lengths, self.widths * lengths]
+        costs = _costs_like(fine, rows)
+        return analysis, lengths, fine, costs, rough, _costs_like(rough, rows), offset, bool((costs[:2] == 0).any())
 
     def signals(self, b: np.ndarray) -> np.ndarray:
         b = b if self.corner is None else b - self.operator.matrix.numpy() @ self.corner
@@ -91,7 +90,22 @@ class ExactForm:
 
     def to_codes(self, y: np.ndarray) -> np.ndarray:
         y = y if self.corner is None else y + self.corner
+        if self.box is not None and np.isfinite(self.widths).any():
+            y = np.where(
+                y >= self.box[1] - 1e-14 * np.nan_to_num(self.widths, posinf=0), self.box[1], y.clip(*self.box)
+            )
         return y.cumsum(1) if self.cumulative else y
+
+
+def _costs_like(gram: np.ndarray, rows: list[np.ndarray]) -> np.ndarray:
+    """Above, below, shares and widths, padded with atoms that can never join."""
+    panels, n, lanes = gram.shape
+    costs = np.full((4, panels * lanes), np.inf, gram.dtype)
+    costs[2] = 0
+    with np.errstate(over="ignore"):
+        for row, values in zip(costs, rows, strict=False):
+            row[:n] = values
+    return costs
 
 
 def exact_form(problem: Problem) -> ExactForm | None:
@@ -153,11 +167,9 @@ def _penalty_terms(problem: Problem) -> dict[str, Any] | None:
     if type(penalty) is problems.Box:
         low = each(penalty.low.numpy())
         high = each(penalty.high.numpy())
-        if (np.isfinite(low) & np.isfinite(high)).any():
-            return None
         corner = np.where(np.isfinite(low), low, np.where(np.isfinite(high), high, 0))
-        sides = {"above": np.where(np.isfinite(high), np.inf, 0), "below": np.where(np.isfinite(low), np.inf, 0)}
-        return sides | {"corner": corner if corner.any() else None}
+        sides = {"above": np.where(corner == high, np.inf, 0), "below": np.where(corner == low, np.inf, 0)}
+        return sides | {"corner": corner if corner.any() else None, "widths": high - low, "box": (low, high)}
     return None
 
 
@@ -189,7 +201,7 @@ def solve_exactly(
     gaps = np.empty(count)
     capacity = min(form.rank_bound, most_nonzeros) + SPARE
     batches = [signals, y, endings, scans, gaps]
-    in_slices(active_set.solve_exactly, batches, (*form.kernel_arguments, capacity), torch.get_num_threads())
+    in_slices(active_set.solve_exactly, batches, (*form.kernel_arguments, capacity, NO_PATH), torch.get_num_threads())
     x = form.to_codes(y).reshape(count, *problem.code_shape)
     status = np.zeros(count, np.int64)
     proven = (endings == active_set.SOLVED) & (gaps <= tol)
@@ -203,3 +215,39 @@ def solve_exactly(
         status[np.isnan(gaps) | ~np.isfinite(y).all(1)] = Status.DIVERGED
     wrap = torch.from_numpy
     return Solution(x=wrap(x), status=wrap(status), iterations=wrap(scans), gap=wrap(gaps))
+
+
+def solve_on_gram(
+    gram: np.ndarray,
+    c: np.ndarray,
+    energy: float,
+    above: np.ndarray,
+    below: np.ndarray,
+    start: np.ndarray,
+    scales: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Minimise ½xᵀGx − cᵀx + scale·(the costs of x), for each of the falling `scales` in turn, with one factor.
+
+    `energy` is ‖b‖². Returns a row of codes for each scale, the rounds, and the gaps, which are infinite if unproven.
+    """
+    from unfold.kernels.compiling import announced
+    from unfold.kernels.products import pack
+
+    active_set, _ = _kernel()
+    diagonal = gram.diagonal()
+    is_zero = ~(diagonal > 0)
+    lengths = np.sqrt(np.where(is_zero, 1, diagonal))
+    unit = gram / lengths[:, None]
+    unit /= lengths
+    rows = [np.where(is_zero, np.inf, side / lengths) for side in (above, below)]
+    fine = pack(unit)
+    rough = pack(unit, np.dtype("f"))
+    codes = np.zeros((len(scales), len(c)))
+    codes[0] = start
+    endings, rounds = np.empty((2, len(scales)), np.int64)
+    gaps = np.empty(len(scales))
+    matrices = (fine, lengths, fine, _costs_like(fine, rows), rough, _costs_like(rough, rows))
+    settings = (-float(energy), not (above.all() and below.all()), len(c) + SPARE, scales)
+    with nullcontext() if active_set.solve_exactly.signatures else announced():
+        active_set.solve_exactly((c / lengths)[None], codes, endings, rounds, gaps, *matrices, *settings)
+    return codes, rounds, np.where(endings == active_set.SOLVED, gaps, np.inf)

@@ -1,5 +1,6 @@
 """The fastest route to a solution: an active set where there is one and supports are small, and otherwise FISTA."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,18 +10,22 @@ from torch import Tensor
 from unfold.problems import Problem
 from unfold.solvers.balance import balanced
 from unfold.solvers.exact import exact_form, solve_exactly
+from unfold.solvers.groups import MOST_COLUMNS, grouped, solve_groups
 from unfold.solvers.methods import METHODS
 from unfold.solvers.precision import SINGLE_PRECISION_GAP, run
 from unfold.solvers.solution import Solution, Status, continued
 from unfold.solvers.stopping import Stop
+from unfold.solvers.wide import prefers_working_set, solve_wide
 from unfold.tensors import cast, widen
 
-#: Beyond this many nonzeros, FISTA can be the faster. docs/speed.md has the measurement.
-CROSSING = 640
+#: Beyond this many nonzeros FISTA can be the faster, and sooner on a tall matrix. docs/speed.md has the measurement.
+CROSSING, TALL_CROSSING = 640, 330
 #: Signals that try the active set first, where supports may be beyond that.
 PROBES = 4
 #: FISTA's iterations on such supports, after which the dictionary is taken to be too coherent for it.
 FISTA_TRIAL = 1000
+#: FISTA's iterations on a complex or group Lasso, before Newton steps take over.
+GROUP_TRIAL = 600
 #: A start with this many times the solution's nonzeros is slower than none: each extra one leaves the factor singly.
 MOST_EXCESS = 1.3
 
@@ -34,12 +39,14 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
 
     The codes are in double precision, unless the problem has a user's part, which may know only the signals' own.
     """
+    if max_iter and len(b) and prefers_working_set(problem, b):
+        return solve_wide(problem, b, [problem.lam], x0, tol, max_iter)[0]
     if not (max_iter and has_exact_route(problem, b)):
-        return by_fista(problem, b, x0, tol, max_iter)
+        return _by_fista_and_newton(problem, b, x0, tol, max_iter)
     if _has_large_supports(problem, b, tol):
         solution = by_fista(problem, b, x0, tol, min(max_iter, FISTA_TRIAL))
     else:
-        solution = solve_exactly(problem, b, x0, tol, CROSSING)
+        solution = solve_exactly(problem, b, x0, tol, _crossing(problem))
         if not np.count_nonzero(solution.status.numpy()):
             return solution
         outgrown = solution.status == Status.MAX_ITER
@@ -51,12 +58,34 @@ def finish(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter:
     return continued(solution, left, solve_exactly(problem, b[left], solution.x[left], tol)) if left.any() else solution
 
 
+def _crossing(problem: Problem) -> int:
+    return TALL_CROSSING if problem.signal_shape[0] >= 2 * math.prod(problem.code_shape) else CROSSING
+
+
+def _by_fista_and_newton(problem: Problem, b: Tensor, x0: Tensor | None, tol: float, max_iter: int) -> Solution:
+    """FISTA is quick on a whole batch, but crawls between coherent atoms. Newton steps finish what it leaves."""
+    form = grouped(problem) if b.is_cpu and max_iter > GROUP_TRIAL else None
+    solution = by_fista(problem, b, x0, tol, max_iter if form is None else GROUP_TRIAL)
+    if form is None:
+        return solution
+    nonzeros = (solution.x != 0).reshape(len(b), -1, len(form.labels)).any(1).sum(1) if len(b) else torch.zeros(0)
+    small = (solution.status == Status.MAX_ITER) & (nonzeros <= MOST_COLUMNS)
+    if small.any():
+        solution = continued(solution, small, solve_groups(form, b[small], solution.x[small], tol))
+    left = ~solution.converged
+    return (
+        continued(solution, left, by_fista(problem, b[left], solution.x[left], tol, max_iter))
+        if left.any()
+        else solution
+    )
+
+
 def probes_of(b: Tensor) -> Tensor:
     return b[:: max(1, len(b) // PROBES)][:PROBES]
 
 
 def solve_probes(problem: Problem, b: Tensor, tol: float) -> Solution:
-    return solve_exactly(problem, probes_of(b), None, tol, CROSSING)
+    return solve_exactly(problem, probes_of(b), None, tol, _crossing(problem))
 
 
 def is_too_dense(starts: Tensor, probes: Solution) -> bool:
@@ -66,7 +95,7 @@ def is_too_dense(starts: Tensor, probes: Solution) -> bool:
 
 def _has_large_supports(problem: Problem, b: Tensor, tol: float) -> bool:
     form = exact_form(problem)
-    if form is None or form.rank_bound <= CROSSING or len(b) <= 2 * PROBES:
+    if form is None or form.rank_bound <= _crossing(problem) or len(b) <= 2 * PROBES:
         return False
     return bool((solve_probes(problem, b, tol).status == Status.MAX_ITER).all())
 

@@ -13,7 +13,7 @@ NOT_CERTIFIED = (
 
 
 class Status(enum.IntEnum):
-    """How a signal ended: at the tolerance, out of iterations, at the limit of its precision, or not finite.
+    """How a signal ended: at the tolerance, out of iterations, at the limit of precision, not finite, or skipped.
 
     It takes no arguments: compare a solution's `status` with its members.
 
@@ -26,11 +26,12 @@ class Status(enum.IntEnum):
     MAX_ITER = 1
     PRECISION = 2
     DIVERGED = 3
+    SKIPPED = 4
 
 
 _ADVICE = {
     Status.MAX_ITER: "ran out of iterations (raise max_iter, or name no method)",
-    Status.PRECISION: "reached the limit of their precision first (raise tol, or pass float64 instead of float32)",
+    Status.PRECISION: "reached the limit of their precision first (raise tol, or scale the data better)",
     Status.DIVERGED: "turned non-finite (rescale the data, and check a custom operator's bound on its norm)",
 }
 
@@ -71,23 +72,31 @@ class Solution:
         return self.converged & (self.gap >= 0)
 
     @property
+    def skipped(self) -> int:
+        """How many signals held NaN, and were left out by `skip_nan`."""
+        return int((self.status == Status.SKIPPED.value).sum())
+
+    @property
     def message(self) -> str:
         """How the signals ended, and what to do about those that did not converge."""
-        message = describe_statuses(self.status.reshape(-1))
+        message = describe_statuses(self.status.reshape(-1), str(self.x.dtype).endswith(("float32", "complex64")))
         return message if (self.certified == self.converged).all() else f"{message} {NOT_CERTIFIED}"
 
     def warn(self) -> None:
         """Give a ConvergenceWarning, unless all signals converged."""
-        if self.status.any():
+        if self.status.any() and (self.status != 0).sum() > self.skipped:
             warnings.warn(self.message, ConvergenceWarning, stacklevel=4)
 
 
-def describe_statuses(statuses: Any) -> str:
+def describe_statuses(statuses: Any, is_single: bool = False) -> str:
     counts = {advice: int((statuses == status.value).sum()) for status, advice in _ADVICE.items()}
     reasons = "; ".join(f"{count} {advice}" for advice, count in counts.items() if count)
+    reasons = reasons.replace("scale the data better", "pass float64 instead of float32") if is_single else reasons
+    skipped = int((statuses == Status.SKIPPED.value).sum())
+    note = f" {skipped} more held NaN, and were skipped." if skipped else ""
     if not reasons:
-        return f"All {len(statuses)} signals converged."
-    return f"{sum(counts.values())} of {len(statuses)} signals did not converge: {reasons}."
+        return f"All {len(statuses) - skipped} signals converged.{note}"
+    return f"{sum(counts.values())} of {len(statuses) - skipped} signals did not converge: {reasons}.{note}"
 
 
 def continued(solution: Solution, rows: Any, further: Solution) -> Solution:
