@@ -8,7 +8,14 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from helpers import nmse_db, sparse_problem
-from unfold.sklearn import DictionaryLearner, LearnedSparseCoder, SparseClassifier, SparseRegressor
+from unfold.sklearn import (
+    DictionaryLearner,
+    LearnedSparseCoder,
+    SparseClassifier,
+    SparseClassifierCV,
+    SparseRegressor,
+    SparseRegressorCV,
+)
 
 
 @pytest.mark.parametrize(
@@ -17,6 +24,8 @@ from unfold.sklearn import DictionaryLearner, LearnedSparseCoder, SparseClassifi
         SparseRegressor(),
         SparseRegressor(loss="poisson"),
         SparseClassifier(),
+        SparseRegressorCV(5, cv=2),
+        SparseClassifierCV(4, cv=2),
         LearnedSparseCoder(layers=2, max_steps=2),
         DictionaryLearner(3, max_steps=5),
     ],
@@ -62,19 +71,20 @@ def test_coder_stands_in_for_sparse_coder(rng):
     assert nmse_db(coder.set_params(tol=1e-8).transform(b[:50]), exact) < -90
 
 
-@pytest.mark.parametrize("stays_sparse", [False, True])
-def test_sparse_weighted_positive_outputs_are_scikit_learns(rng, monkeypatch, stays_sparse):
-    if stays_sparse:
-        monkeypatch.setattr("unfold.sklearn.features.MOST_DENSE_ENTRIES", 0)
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_sparse_weighted_positive_outputs_are_scikit_learns(rng, is_sparse):
     X = sparse.csr_array(rng.normal(1, 1, (80, 12)) * (rng.random((80, 12)) < 0.3))
+    X = X if is_sparse else X.toarray()
     y, weights = X @ rng.normal(size=(12, 2)) + rng.normal(3, 0.1, (80, 2)), rng.integers(0, 4, 80)
-    peer = linear_model.Lasso(0.02, positive=True, tol=1e-12).fit(X.toarray(), y, sample_weight=weights)
+    peer = linear_model.Lasso(0.02, positive=True, tol=1e-12).fit(
+        sparse.csr_array(X).toarray(), y, sample_weight=weights
+    )
     ours = SparseRegressor(0.02, positive=True, standardize=False, tol=1e-10).fit(X, y, sample_weight=weights)
     np.testing.assert_allclose(ours.coef_, peer.coef_, atol=1e-6)
     np.testing.assert_allclose(ours.intercept_, peer.intercept_, atol=1e-6)
     labels = y[:, 0] > np.median(y[:, 0])
     rows = np.repeat(np.arange(80), weights)
-    repeated = SparseClassifier().fit(X.toarray()[rows], labels[rows])
+    repeated = SparseClassifier().fit(sparse.csr_array(X).toarray()[rows], labels[rows])
     np.testing.assert_allclose(SparseClassifier().fit(X, labels, weights).coef_, repeated.coef_, atol=1e-3)
 
 

@@ -13,9 +13,15 @@ from unfold.dictionaries.learner import Settings
 from unfold.errors import InputError
 from unfold.networks.saving import shipped
 from unfold.problems import L1, Problem
-from unfold.problems.problem import dictionary
+from unfold.problems.problem import dictionary, is_nonnegative
 
 _FLOATS = [np.float64, np.float32]
+
+
+def _are_same(fitted: Problem, wanted: Problem) -> bool:
+    """Whether `set_params` has left the problem as it was. A network holds its dictionary in single precision."""
+    first, second = (dictionary(problem).matrix.float() for problem in (fitted, wanted))
+    return fitted.lam == wanted.lam and is_nonnegative(fitted) == is_nonnegative(wanted) and first.equal(second)
 
 
 class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -44,7 +50,7 @@ class _Coder(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 class LearnedSparseCoder(_Coder):
     """Stands in for `SparseCoder` with a Lasso algorithm: c minimises ½‖x − c·dictionary‖² + transform_alpha·‖c‖₁.
 
-    Without a `fit`, it transforms with the shipped `any_lasso`. `fit` trains a network on the samples.
+    It needs no `fit`. That trains a network on the samples, whose codes the exact solver then finishes.
 
     Args:
         dictionary: (n_components, n_features). None is the DCT basis, which needs a `fit`.
@@ -53,7 +59,7 @@ class LearnedSparseCoder(_Coder):
         model: The network that `fit` trains.
         layers: Its number of layers.
         max_steps: Its training steps.
-        tol: If given, each code is finished to this relative duality gap.
+        tol: Each code's relative duality gap. None gives the network's own codes, or unfitted those of `any_lasso`.
         random_state: For the training batches.
 
     Raises:
@@ -76,7 +82,7 @@ class LearnedSparseCoder(_Coder):
         model: str = "lfista",
         layers: int = 16,
         max_steps: int = 1000,
-        tol: float | None = None,
+        tol: float | None = 1e-6,
         random_state: int | None = 0,
     ) -> None:
         self.dictionary = dictionary
@@ -89,9 +95,9 @@ class LearnedSparseCoder(_Coder):
         self.random_state = random_state
 
     def _atoms(self) -> np.ndarray:
-        if hasattr(self, "network_"):
-            return dictionary(self.network_.problem).matrix.numpy().T
         check_is_fitted(self)
+        if self.dictionary is None:
+            return dictionary(self.network_.problem).matrix.numpy().T
         return np.asarray(self.dictionary)
 
     def _problem(self, atoms: np.ndarray, X: np.ndarray) -> Problem:
@@ -129,9 +135,13 @@ class LearnedSparseCoder(_Coder):
         """The codes of the samples `X`."""
         check_is_fitted(self)
         X = validate_data(self, X, dtype=_FLOATS, reset=False)
-        if hasattr(self, "network_"):
-            return self.network_.encode(X, self.tol)
-        return unfold.load(shipped()["any_lasso"]).on(self._problem(self._atoms(), X)).encode(X, self.tol)
+        problem = self._problem(self._atoms(), X)
+        network = self.network_ if hasattr(self, "network_") and _are_same(self.network_.problem, problem) else None
+        if self.tol is None:
+            return (network or unfold.load(shipped()["any_lasso"]).on(problem)).encode(X)
+        exact = X.astype(float)  # single precision cannot hold a small gap
+        solution = unfold.solve(problem, exact, tol=self.tol) if network is None else network.solve(exact, self.tol)
+        return solution.x.astype(X.dtype)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self.dictionary is not None or hasattr(self, "network_")

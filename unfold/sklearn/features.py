@@ -1,63 +1,77 @@
-"""A table of features, standardised. A large sparse one stays sparse."""
+"""A table of features as a `LinearModel`. No standardised copy is made: the penalty takes each column's scale."""
 
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator
+import torch
 
-from unfold.solvers.exact import MOST_DENSE_ENTRIES
+from unfold.problems import ElasticNet, Problem
+from unfold.solvers.columns import BLOCK_ENTRIES, Columns
+from unfold.solvers.families import Gaussian
+from unfold.solvers.fused import MAX_ATOMS
+from unfold.solvers.route import finish
+from unfold.solvers.working_set import Fits, LinearModel
+
+#: From so many outputs on, a Gram matrix of all columns pays, and they are solved together.
+MANY_OUTPUTS = 16
 
 
-class Features:
-    """The columns that can explain anything, each divided by its `spread`. `weights` sum to 1."""
-
-    def __init__(self, X: Any, weights: np.ndarray, has_intercept: bool, standardize: bool) -> None:
-        if sparse.issparse(X):
-            X = X.toarray() if X.shape[0] * X.shape[1] <= MOST_DENSE_ENTRIES else sparse.csc_array(X)
-        mean, variance = _moments(X, weights)
+def linear_model(
+    X: Any, weights: np.ndarray, l1_ratio: float, standardize: bool, has_intercept: bool, **settings: Any
+) -> LinearModel:
+    """`weights` sum to 1, and `settings` are the model's other fields."""
+    columns = Columns(X)
+    spread = np.ones(X.shape[1])
+    is_useless = np.zeros(X.shape[1], bool)
+    if standardize or has_intercept:
+        mean, variance = _moments(columns, weights)
         # As in StandardScaler, a variance that rounding alone could give is none.
         rounding = len(weights) * np.finfo(float).eps
         is_constant = variance <= rounding * variance + (rounding * mean) ** 2
-        self.kept = ~is_constant if has_intercept else ~is_constant | (mean != 0)
-        self.spread = np.where(is_constant | (not standardize), 1, np.sqrt(variance))[self.kept]
-        self.has_intercept = has_intercept
-        # Taking the mean out early keeps a large offset from costing digits later.
-        self.centre = mean[self.kept] * (has_intercept and not sparse.issparse(X))
-        X = X[:, self.kept]
-        self.matrix = X @ sparse.diags_array(1 / self.spread) if sparse.issparse(X) else (X - self.centre) / self.spread
-
-    def weighted(self, weights: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The operator of weighted least squares, with the intercept taken out, and the means that it took out."""
-        means = weights @ self.matrix / weights.sum() * self.has_intercept
-        roots = np.sqrt(weights)
-        if not sparse.issparse(self.matrix):
-            return roots[:, None] * (self.matrix - means), means
-
-        def forward(x: np.ndarray) -> np.ndarray:
-            x = x.reshape(len(means), -1)
-            return roots[:, None] * (self.matrix @ x - means @ x)
-
-        def adjoint(y: np.ndarray) -> np.ndarray:
-            y = roots[:, None] * y.reshape(len(roots), -1)
-            return self.matrix.T @ y - np.outer(means, y.sum(0))
-
-        return LinearOperator(self.matrix.shape, forward, adjoint, forward, float, adjoint), means
-
-    def in_own_units(self, coefficients: np.ndarray, intercepts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For rows of coefficients, and one intercept each."""
-        whole = np.zeros((len(coefficients), len(self.kept)))
-        whole[:, self.kept] = coefficients / self.spread
-        return whole, intercepts - whole[:, self.kept] @ self.centre
+        is_useless = is_constant & has_intercept
+        spread = np.where(is_constant | (not standardize), 1, np.sqrt(variance))
+        is_far = has_intercept and not columns.is_sparse and (mean**2 > 100 * variance)[~is_constant].any()
+        columns.centre = mean if is_far else None
+    l1 = np.where(is_useless, np.inf, l1_ratio * spread)
+    ridge = (1 - l1_ratio) * spread**2
+    return LinearModel(columns=columns, weights=weights, l1=l1, ridge=ridge, has_intercept=has_intercept, **settings)
 
 
-def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean = weights @ X
-    if not sparse.issparse(X):
-        return mean, weights @ (X - mean) ** 2
-    X.sum_duplicates()
-    columns = np.repeat(np.arange(X.shape[1]), np.diff(X.indptr))
-    of_entries = weights[X.indices]
-    stored = np.bincount(columns, of_entries * (X.data - mean[columns]) ** 2, X.shape[1])
-    absent = np.where(np.diff(X.indptr) == X.shape[0], 0, 1 - np.bincount(columns, of_entries, X.shape[1]))
-    return mean, stored + absent.clip(0) * mean**2
+def _moments(columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    X = columns.matrix
+    mean = columns.correlations(weights)
+    if columns.is_sparse:
+        counts = np.diff(X.indptr)
+        of_entries = weights[X.indices]
+        deviations = X.data - np.repeat(mean, counts)
+        stored, covered = (
+            np.add.reduceat(np.append(values, 0), X.indptr[:-1]) * (counts > 0)
+            for values in (of_entries * deviations * deviations, of_entries)
+        )
+        return mean, stored + np.where(counts == X.shape[0], 0, 1 - covered).clip(0) * mean**2
+    is_even = weights.min() == weights.max()
+    squares = np.einsum("ij,ij->j", X, X) * weights[0] if is_even else np.einsum("i,ij,ij->j", weights, X, X)
+    variance = squares - mean**2
+    doubtful = np.flatnonzero(variance < 1e-3 * squares)  # there the difference has lost digits
+    for part in np.array_split(doubtful, 1 + len(doubtful) * len(X) // BLOCK_ENTRIES):
+        variance[part] = weights @ (X[:, part] - mean[part]) ** 2
+    return mean, variance
+
+
+def fit_each(model: LinearModel, responses: np.ndarray, alpha: float, tol: float, max_iter: int) -> Fits:
+    """With a row, or an entry, for each row of `responses`."""
+    is_lasso = type(model.family) is Gaussian and alpha and not model.ridge.any() and np.isfinite(model.l1).all()
+    if len(responses) >= MANY_OUTPUTS and is_lasso and not model.columns.is_sparse and len(model.l1) <= MAX_ATOMS:
+        return _fit_together(model, responses, alpha, tol, max_iter)
+    fits = [model.fit(y, np.array([float(alpha)]), tol, max_iter) for y in responses]
+    return Fits(*map(np.concatenate, zip(*fits, strict=True)))
+
+
+def _fit_together(model: LinearModel, responses: np.ndarray, alpha: float, tol: float, max_iter: int) -> Fits:
+    X = model.columns.matrix
+    roots = np.sqrt(model.weights)
+    means, levels = (model.weights @ values * model.has_intercept for values in (X, responses.T))
+    problem = Problem(roots[:, None] * (X - means) / model.l1, penalty=ElasticNet(1, model.nonnegative), lam=alpha)
+    solution = finish(problem, torch.from_numpy(roots * (responses - levels[:, None])), None, tol, max_iter)
+    x = solution.x.numpy() / model.l1
+    return Fits(x, levels - x @ means, solution.gap.numpy(), solution.iterations.numpy(), solution.status.numpy())

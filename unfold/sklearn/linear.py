@@ -4,23 +4,46 @@ They minimise mean loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)·½‖
 """
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.special import expit, log_expit, softmax
+from scipy.special import expit, log_expit, log_softmax, softmax
+from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, column_or_1d, validate_data
 
-from unfold.errors import ConvergenceWarning, InputError, check_count, check_positive, choose
-from unfold.forks import fork_safe
-from unfold.problems import Box, ElasticNet, LeastSquares, Logistic, NoPenalty, Penalty, Poisson
+from unfold.errors import ConvergenceWarning, InputError, check_count, check_positive, choose, is_number
+from unfold.problems import LeastSquares, Logistic, Poisson
 from unfold.problems.losses import InterceptLoss
-from unfold.sklearn.features import Features
-from unfold.sklearn.newton import Model
+from unfold.shield import shielded
+from unfold.sklearn.features import fit_each, linear_model
+from unfold.solvers.families import FAMILIES
+from unfold.solvers.solution import Status
+from unfold.solvers.working_set import LinearModel
 
 _SPARSE_FORMATS = ["csr", "csc"]
+
+
+class Table(NamedTuple):
+    X: Any
+    #: A row for each output or class.
+    responses: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray
+
+    def counted(self, rows: np.ndarray | None = None) -> "Table":
+        """Of these rows, or of all, those that have a weight."""
+        if rows is None and self.weights.all():
+            return self
+        rows = np.flatnonzero(self.weights) if rows is None else rows[self.weights[rows] > 0]
+        return Table(self.X[rows], self.responses[:, rows], self.weights[rows], self.offset[rows])
+
+
+class FitWarning(ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either library's warning catches it."""
 
 
 class _SparseGLM(BaseEstimator):
@@ -43,35 +66,40 @@ class _SparseGLM(BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
 
-    def _penalty(self) -> Penalty:
-        if check_positive("alpha", self.alpha, or_zero=True):
-            return ElasticNet(self.l1_ratio, self.positive)
-        return Box(0, np.inf) if self.positive else NoPenalty()
+    def _model(self, table: Table) -> LinearModel:
+        X, responses, weights, offset = table
+        loss = self._loss()
+        if loss is not LeastSquares:
+            loss(self.fit_intercept).check(torch.from_numpy(responses))
+        if not is_number(self.l1_ratio) or not 0 <= self.l1_ratio <= 1:
+            raise InputError(f"l1_ratio is {self.l1_ratio!r}: give a number from 0 to 1.")
+        settings = {"family": FAMILIES[loss], "nonnegative": bool(self.positive), "offset": offset}
+        return linear_model(X, weights / weights.sum(), self.l1_ratio, self.standardize, self.fit_intercept, **settings)
 
-    @fork_safe
+    def _loss(self) -> type[InterceptLoss]:
+        raise NotImplementedError
+
+    def _stop(self) -> tuple[float, int]:
+        return check_positive("tol", self.tol, or_zero=True), check_count("max_iter", self.max_iter, least=0) or 1
+
+    def _alpha(self, model: LinearModel, whole: Table) -> float:
+        return check_positive("alpha", self.alpha, or_zero=True)
+
+    @shielded
     def _solve(
-        self, X: Any, responses: np.ndarray, weights: np.ndarray, loss: type[InterceptLoss]
+        self, X: Any, responses: np.ndarray, weights: np.ndarray, offset: Any = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients and the intercept for each row of `responses`."""
-        if not weights.all():
-            counted = np.flatnonzero(weights)
-            return self._solve(X[counted], responses[:, counted], weights[counted], loss)
-        responses = responses.astype(float)
-        loss(self.fit_intercept).check(torch.from_numpy(responses))
-        weights = weights / weights.sum()
-        model = Model(
-            features=Features(X, weights, self.fit_intercept, self.standardize),
-            weights=weights,
-            penalty=self._penalty(),
-            lam=self.alpha,
-            tol=check_positive("tol", self.tol, or_zero=True),
-            max_iter=check_count("max_iter", self.max_iter, least=0) or 1,
-        )
-        fit = model.least_squares(responses, weights) if loss is LeastSquares else model.newton(loss(), responses)
-        if self.tol and not fit.converged:
-            warnings.warn("the fit did not converge: raise max_iter, tol or alpha.", ConvergenceWarning, stacklevel=4)
-        self.n_iter_ = max(1, fit.iterations)
-        return model.features.in_own_units(fit.coefficients, fit.intercepts)
+        whole = Table(X, responses.astype(float, order="C"), weights, _offset(offset, X))
+        table = whole.counted()
+        model = self._model(table)
+        fits = fit_each(model, table.responses, self._alpha(model, whole), *self._stop())
+        if self.tol and fits.statuses.any():
+            fix = "max_iter, tol or alpha" if (fits.statuses == Status.MAX_ITER).any() else "tol or alpha"
+            warnings.warn(f"the fit did not converge: raise {fix}.", FitWarning, stacklevel=4)
+        self.n_iter_ = max(1, int(fits.rounds.max()))
+        self.dual_gap_ = float(fits.gaps.max())
+        return fits.x, fits.intercepts
 
     def _linear(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -81,6 +109,13 @@ class _SparseGLM(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _offset(offset: Any, X: Any) -> np.ndarray:
+    values = np.zeros(X.shape[0]) if offset is None else np.asarray(offset, float)
+    if values.shape not in ((), X.shape[:1]) or not np.isfinite(values).all():
+        raise InputError(f"offset has shape {values.shape}, or is not finite: give a number for each of {X.shape[0]}.")
+    return np.broadcast_to(values, X.shape[:1])
 
 
 def _weights(sample_weight: Any, X: Any) -> np.ndarray:
@@ -100,8 +135,8 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
         fit_intercept: Add an unpenalised offset.
         standardize: Penalise the coefficients of features with unit variance. `coef_` is always in their own units.
         positive: Keep the coefficients at 0 or above.
-        tol: The objective's excess, relative to it.
-        max_iter: The most iterations, where supports are too large for the exact solver.
+        tol: The duality gap, relative to the objective. `dual_gap_` is the one that was reached.
+        max_iter: The most rounds of the working set.
 
     Raises:
         InputError: A setting is out of its range, or counts are negative.
@@ -131,22 +166,30 @@ class SparseRegressor(RegressorMixin, _SparseGLM):
         self.loss = loss
         self.positive = positive
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Find `coef_` and `intercept_`, with a row and an entry for each column of a 2-D `y`."""
+    def _loss(self) -> type[InterceptLoss]:
+        return choose("loss", self.loss, {"squared_error": LeastSquares, "poisson": Poisson})
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Find `coef_` and `intercept_`, with a row and an entry for each column of a 2-D `y`.
+
+        `offset` is a known term of each sample's linear prediction, such as the logarithm of a count's exposure.
+        """
         X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=float, y_numeric=True, multi_output=True)
-        loss = choose("loss", self.loss, {"squared_error": LeastSquares, "poisson": Poisson})
-        if loss is Poisson and y.shape[1:] == (1,):
+        self._has_log_link = self._loss() is Poisson
+        if self._has_log_link and y.shape[1:] == (1,):
             y = column_or_1d(y, warn=True)
         responses = (y.toarray() if hasattr(y, "toarray") else y).reshape(y.shape[0], -1).T
-        self.coef_, self.intercept_ = self._solve(X, responses, _weights(sample_weight, X), loss)
+        self.coef_, self.intercept_ = self._solve(X, responses, _weights(sample_weight, X), offset)
         if len(responses) == 1:  # also for one column, as scikit-learn's Lasso has it
             self.coef_ = self.coef_[0]
             self.intercept_ = self.intercept_[0]
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The expected response of each sample."""
-        return np.exp(self._linear(X)) if self.loss == "poisson" else self._linear(X)
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The expected response of each sample, with an `offset` as in `fit`."""
+        linear = self._linear(X)
+        linear = linear if offset is None else (linear.T + _offset(offset, linear)).T
+        return np.exp(linear) if getattr(self, "_has_log_link", self.loss == "poisson") else linear
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -163,8 +206,9 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
         l1_ratio: The share of ℓ1 in the penalty.
         fit_intercept: Add an unpenalised offset.
         standardize: Penalise the coefficients of features with unit variance. `coef_` is always in their own units.
-        tol: The objective's excess, relative to it.
-        max_iter: The most iterations, where supports are too large for the exact solver.
+        tol: The duality gap, relative to the objective. `dual_gap_` is the one that was reached.
+        max_iter: The most rounds of the working set.
+        class_weight: A weight for each class, or "balanced".
 
     Raises:
         InputError: A setting is out of its range, or there is only one class.
@@ -175,16 +219,43 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
         ['b']
     """
 
+    class_weight = None  # for an estimator that was pickled without it
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 10_000,
+        class_weight: Any = None,
+    ) -> None:
+        super().__init__(
+            alpha, l1_ratio=l1_ratio, fit_intercept=fit_intercept, standardize=standardize, tol=tol, max_iter=max_iter
+        )
+        self.class_weight = class_weight
+
+    def _loss(self) -> type[InterceptLoss]:
+        return Logistic
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find `coef_` and `intercept_`, with a row and an entry for each class, or one for two classes."""
         X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=float)
         check_classification_targets(y)
         weights = _weights(sample_weight, X)
+        if self.class_weight is not None:
+            classes, places = np.unique(y, return_inverse=True)
+            by_class = 1 / np.bincount(places, weights).clip(1e-300)
+            if not (isinstance(self.class_weight, str) and self.class_weight == "balanced"):
+                by_class = compute_class_weight(self.class_weight, classes=classes, y=y)
+            weights = weights * by_class[places]
         self.classes_ = np.unique(y[weights > 0])
         if len(self.classes_) < 2:
             raise InputError("y has only one class: give samples of at least two.")
         positives = self.classes_[1:] if len(self.classes_) == 2 else self.classes_
-        self.coef_, self.intercept_ = self._solve(X, y == positives[:, None], weights, Logistic)
+        self.coef_, self.intercept_ = self._solve(X, y == positives[:, None], weights)
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -196,6 +267,11 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
         """The probability of each class."""
         scores = self.decision_function(X)
         return np.column_stack([expit(-scores), expit(scores)]) if scores.ndim == 1 else softmax(log_expit(scores), 1)
+
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        """Its logarithm, which stays finite where a probability rounds to zero."""
+        scores = self.decision_function(X)
+        return log_expit(np.column_stack([-scores, scores])) if scores.ndim == 1 else log_softmax(log_expit(scores), 1)
 
     def predict(self, X: Any) -> np.ndarray:
         """The likeliest class."""
