@@ -89,7 +89,7 @@ def rebound(network: Kind, problem: Problem) -> Kind:
         return twin
     twin = type(network)(problem, network.layers, network.target, **network.options)
     _check_portable(network, twin)
-    in_precision(twin, network.precision)
+    in_precision(twin, network.first_weights)
     for name, weights in own_state(network).items():
         path, _, attribute = name.rpartition(".")
         setattr(twin.get_submodule(path), attribute, weights)

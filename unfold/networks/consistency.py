@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.problems import Fourier, Mask, MultiCoilFourier, Operator
+from unfold.problems.krylov import conjugate_gradients
 from unfold.problems.restoration import BlockSensing, Blur
 from unfold.tensors import energy, norm, tiny
 
@@ -41,9 +42,13 @@ class Consistency:
     def correction(self, x: Tensor, b: Tensor, rho: Tensor) -> Tensor:
         """The move from x towards the data. ρ is relative to ‖A‖²."""
         rho = rho * self.squared_norm
-        # The general schedule was learned on conjugate gradients, whatever better inverse an operator has.
-        inverse = Operator.inverse if self.kind == "general" else type(self.operator).inverse
-        return inverse(self.operator, b - self.operator(x), rho)
+        operator = self.operator
+        if self.kind != "general":
+            return operator.inverse(b - operator(x), rho)
+        # The general schedule was learned on these steps, whatever better inverse an operator has.
+        return conjugate_gradients(
+            lambda v: operator.adjoint(operator(v)) + rho * v, operator.adjoint(b - operator(x)), 8
+        )
 
 
 def kind_of(operator: Operator) -> str:

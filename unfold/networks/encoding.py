@@ -78,7 +78,7 @@ class Encoder:
             return run_kernel(kernel, problem, b)
         if not len(b):
             return problem.zeros(b)
-        weights = network.precision
+        weights = network.first_weights
         rows = max(1, CHUNK_ENTRIES // math.prod(problem.code_shape))
         with (
             torch.no_grad(),

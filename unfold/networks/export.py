@@ -19,6 +19,10 @@ def export_onnx(network: Network, path: str | Path) -> None:
         raise InputError(
             f"ONNX export is for real data and a dense dictionary, not {problem}: use unfold.load instead."
         )
+    if network.filters() or problem.operator.joint_axes:
+        raise InputError(
+            f"ONNX export is for networks of scalars and matrices, not {network.name}: use unfold.load instead."
+        )
     if isinstance(problem.penalty, NuclearNorm) or (isinstance(problem.loss, Logistic) and problem.loss.intercept):
         raise InputError(
             "ONNX has no SVD or open-ended loop, which this network's layers need: use unfold.load instead."

@@ -22,7 +22,7 @@ MOST_ONSAGER = 0.9
 
 def as_array(network: Network, values: Tensor) -> np.ndarray:
     """A contiguous array in the network's precision."""
-    return values.detach().to(network.precision.dtype).contiguous().numpy()
+    return values.detach().to(network.first_weights.dtype).contiguous().numpy()
 
 
 def threaded(network: Network, kernel: Callable[..., None], *arguments: Any) -> Kernel:

@@ -105,7 +105,7 @@ class Prior(nn.Module):
         """Real (batch, rows, columns) with `noise` (batch, 1, 1) in; the last layer's estimate, or every one's, out."""
         rows, columns = images.shape[1:]
         padded = mirrored(images[:, None], (0, -columns % GRID, 0, -rows % GRID))
-        y = (padded - _local_mean(padded)) / noise[:, None].clamp(min=torch.finfo(noise.dtype).tiny)
+        y = (padded - local_mean(padded)) / noise[:, None].clamp(min=torch.finfo(noise.dtype).tiny)
         y = functional.pixel_unshuffle(y.clamp(-LARGEST_INPUT, LARGEST_INPUT), BLOCK)
         y = y.contiguous(memory_format=torch.channels_last)
         if trains_in_bfloat16(self, y):
@@ -138,7 +138,7 @@ def mirrored(images: Tensor, margins: tuple[int, int, int, int]) -> Tensor:
     return functional.pad(images, margins, "reflect" if max(margins) < min(images.shape[2:]) else "replicate")
 
 
-def _local_mean(images: Tensor) -> Tensor:
+def local_mean(images: Tensor) -> Tensor:
     side = 2 * MEAN_REACH + 1
     padded = mirrored(images, (MEAN_REACH,) * 4)
     return padded.unfold(2, side, 1).mean(-1).transpose(2, 3).contiguous().unfold(2, side, 1).mean(-1).transpose(2, 3)
