@@ -13,6 +13,7 @@ from helpers import TINY_KEYS, lasso_gap, sparse_problem
 from unfold.cli import streaming
 from unfold.cli.config import composed, options
 from unfold.cli.help import COMMANDS
+from unfold.networks.registry import NETWORKS, checked_options
 
 
 @pytest.fixture
@@ -168,10 +169,14 @@ def test_yaml_and_python_have_the_same_data_defaults(name):
     )
 
 
-@pytest.mark.parametrize("name", options("model"))
+@pytest.mark.parametrize("name", sorted(set(options("model")) - {"auto"}))
 def test_yaml_and_python_have_the_same_model_defaults(name):
-    network = unfold.Network.named(name, None if name == "conv_lfista" else unfold.Lasso(np.eye(3), 1))
-    assert composed("train", [f"model={name}"])["model"] == {"name": name, "layers": network.layers, **network.options}
+    kind = NETWORKS[name]
+    assert composed("train", [f"model={name}"])["model"] == {
+        "name": name,
+        "layers": kind.usual_layers,
+        **checked_options(kind, {}),
+    }
 
 
 @pytest.mark.parametrize("name", options("penalty"))

@@ -23,8 +23,10 @@ COMMANDS = {
     "train": """\
 usage: unfold train [key=value ...] [-m] [--cfg]
 
-  model=lfista          lista, lista_cp, lista_cpss, alista, step_lista, lamp, ladmm, lfista_adaptive,
-                        hyperlista, na_alista, glista, any_lasso, any_recovery, conv_lfista
+  model=lfista          auto picks a network that learns the prior, and trains it for five minutes. Or by name:
+                        posterior, variances, learned_prox, ista_net, fista_net, lista, lista_cp, lista_cpss,
+                        alista, step_lista, lamp, ladmm, lfista_adaptive, hyperlista, na_alista, glista,
+                        any_lasso, any_recovery, conv_lfista, blind_denoiser
   model.layers=16
   target=solution       the solutions at lam=0.1, or at a range such as lam=[0.01,0.3]; truth: the generating codes
   data.m=250 data.n=500 data.density=0.1 data.snr_db=40 data.condition=null
@@ -32,16 +34,20 @@ usage: unfold train [key=value ...] [-m] [--cfg]
   data.dictionary=learned                                     learn data.n atoms from the signals first
   checkpoint=DIR|FILE|NAME                                    fine-tune this network
   loss= penalty= operator=                                    a problem other than the Lasso
-  experiment=NAME       demo, recovery, patches, image_cs, deblur, mri, mri_csc, interferometry,
+  experiment=NAME       directions, snapshots, spikes, thin_beds, marmousi2, emitters, ct,
+                        demo, recovery, patches, image_cs, deblur, mri, mri_csc, interferometry,
                         scattering, matrix_completion, any_lasso, any_recovery, scans,
                         image_prior, image_schedules, image_refinement
-  trainer.ANY=...       any option of Lightning's Trainer, such as trainer.max_steps=500
+  trainer.ANY=...       any option of Lightning's Trainer, such as trainer.max_time=00:00:05:00
+  prox= criterion= optimizer= callbacks= logger=              your own objects, each a YAML with a _target_
   seed=0  out=DIR  resume=DIR
   -m                    sweep over comma-separated values
-  --config-dir DIR      your own presets, as DIR/experiment/NAME.yaml
+  --config-dir DIR      your own YAMLs, such as DIR/operator/NAME.yaml and DIR/experiment/NAME.yaml
   --cfg                 print every key with its value, and stop
 
 examples:
+  unfold train experiment=spikes out=runs/spikes
+  unfold train --config-dir conf operator=mine model=auto data.codes=x.npy data.snr_db=20
   unfold train data.dictionary=D.mat data.signals=b.npy lam=0.05 out=runs/mine
   unfold train model=lfista_adaptive target=truth data.snr_db=null
   unfold train -m model=lista,lfista seed=0,1 out=runs/sweep""",
@@ -52,6 +58,7 @@ usage: unfold evaluate checkpoint=DIR|FILE|NAME|[A,B] [key=value ...]
   data.density=0.15 data.snr_db=20    or change the synthetic data
   evaluation.budget=null              the most iterations that a solver gets
   out=DIR                             where report.html and report.json go
+  --config-dir DIR operator=NAME ...  your own code, by the words that train took it by
 
 examples:
   unfold evaluate checkpoint=runs/first data.signals=new.npy out=runs/first-on-new
@@ -64,6 +71,8 @@ usage: unfold encode checkpoint=DIR|FILE|NAME input=FILE output=FILE [key=value 
   tol=null           finish each signal until its relative duality gap is under this
   details=FILE       with tol, a table of each signal's gap, extra iterations, and 1 if it converged
   data.layout=auto   rows or columns, where the input fits both ways
+  skip_nan=false     give NaN codes for signals that hold NaN
+  --config-dir DIR operator=NAME ...   your own code, by the words that train took it by
 
 examples:
   unfold encode checkpoint=any_recovery data.dictionary=D.mat input=signals.npy output=codes.npz
@@ -79,6 +88,7 @@ usage: unfold solve data.dictionary=FILE input=FILE output=FILE [key=value ...]
   loss= penalty= operator=   a problem other than the Lasso
   details=FILE       a table of each signal's gap, iterations, and 1 if it converged
   data.layout=auto   rows or columns, where the input fits both ways
+  skip_nan=false     give NaN codes for signals that hold NaN
 
 examples:
   unfold solve data.dictionary=D.mat input=b.npy output=x.npy lam=0.05 penalty.nonnegative=true
@@ -107,8 +117,10 @@ usage: unfold reconstruct task=TASK input=FILE output=FILE [key=value ...]
   task=inpaint mask=FILE               1 or white at the known pixels
   task=image_cs matrix=FILE            the input is (block rows, block columns, m)
   task=operator operator=NAME ...      any operator on images
-    noise=null       the standard deviation, in the file's own levels, or under 1 as a share of a picture's white
+    noise=null       null finds its kind and level; or that of white noise, in the file's own levels
+                     (under 1: as a share of a picture's white)
     checkpoint=null  a prior of your own
+    device=cpu       such as cuda or mps; also for task=mri
   task=mri                             raw k-space: .cfl, fastMRI's .h5, .mat, .npy; also writes .cfl and NIfTI
     mask= coils= coil_axis= centred= noise=   each is found from the scan unless given
     real=false method=prior|wavelet lam=null residual=FILE

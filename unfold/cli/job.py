@@ -82,7 +82,7 @@ def _train(config: dict[str, Any], folder: Path) -> None:
                 parts = {slot: part_from(slot, config[slot]) for slot in SLOTS if TARGET in (config.get(slot) or {})}
                 parts = {"operator": getattr(source, "operator", None)} | parts | options
                 start = as_network(folder / MODEL_FILE if is_begun else checkpoint, **parts)
-                is_replaced = start.problem is None or (config.get("operator") and start.problem.learnable())
+                is_replaced = start.problem is None or (config.get("operator") and start.problem.held_modules())
                 own = (
                     None
                     if is_replaced

@@ -11,7 +11,7 @@ from unfold.settings import DATA_FILES, IN_MEMORY, NOT_PATHS, fine_tuning, read_
 from unfold.training.folder import stored_config
 
 _ENDS = ("max_steps", "max_epochs", "max_time")
-_FILES = (*DATA_FILES, "weights", "groups", "frequencies", "lower", "upper", "angles")
+_FILES = (*DATA_FILES, "weights", "groups", "frequencies", "lower", "upper", "angles", "offset")
 
 
 def job_config(overrides: list[str]) -> dict[str, Any]:
@@ -143,7 +143,7 @@ def make_paths_absolute(config: dict[str, Any]) -> None:
     """So that the run resumes, and is evaluated, from any folder."""
     if config.get("checkpoint") and Path(str(config["checkpoint"])).expanduser().exists():
         config["checkpoint"] = str(Path(str(config["checkpoint"])).expanduser().absolute())
-    for settings in (config.get(group) or {} for group in ("data", "operator", "penalty")):
+    for settings in (config.get(group) or {} for group in ("data", "operator", "loss", "penalty")):
         for key, value in settings.items() if isinstance(settings, dict) and TARGET not in settings else ():
             if key in _FILES and isinstance(value, str) and value not in NOT_PATHS:
                 settings[key] = str(Path(value).expanduser().absolute())

@@ -95,7 +95,7 @@ class Source:
         """Training samples with new noise, where their signals are simulated."""
         return samples
 
-    def suited(self, problem: Problem) -> Problem:
+    def suited(self, problem: Problem, is_asked: bool = False) -> Problem:
         """Its own problem, with the penalty under which FISTA comes nearest to the truth, if it has a choice."""
         return problem
 

@@ -101,5 +101,5 @@ def observe(rng: np.random.Generator, problem: Problem, codes: Tensor, snr_db: A
     if isinstance(problem.loss, problems.Logistic):
         return to_single(rng.random(clean.shape) < torch.sigmoid(clean).numpy())
     if isinstance(problem.loss, problems.Poisson):
-        return to_single(rng.poisson(clean.clamp(max=30).exp().numpy()))
+        return to_single(rng.poisson(problem.loss.with_offset(clean).clamp(max=30).exp().numpy()))
     return add_noise(rng, clean, snr_db, operator.mask != 0 if isinstance(operator, problems.Mask) else None)

@@ -43,7 +43,7 @@ class Report(Mapping[str, Any]):
 
     def __str__(self) -> str:
         blocks = [f"{title}\n{as_text(table)}" for title, table in self.tables().items()]
-        return "\n\n".join(filter(None, [self.verdict(), self.headline(), *blocks]))
+        return "\n\n".join(filter(None, [self.verdict(), self.headline(), self.get("choice"), *blocks]))
 
     def figures(self) -> dict[str, "Figure"]:
         """The Matplotlib figures, by name."""
@@ -188,7 +188,10 @@ _CAPTIONS = {
     "error_by_layer": "Error against depth. The dots mark where each solver first matches the network.",
     "error_by_time": "Error against time. Solvers are timed at a few depths, and interpolated between them.",
     "other_metrics": "More measures against depth.",
-    "learned_parameters": "What each layer has learned.",
+    "learned_parameters": (
+        "What each layer has learned. Where they appear: reach caps the step, as a multiple of what the curvature "
+        "allows, and floor bounds the threshold from below, relative to the gradient's size."
+    ),
     "robustness": "Error on signals unlike the test set, with one setting changed at a time.",
     "by_problem": "The error on each test problem.",
     "examples": "Test examples. Where a plot has grey, that is the reference.",

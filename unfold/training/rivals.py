@@ -109,7 +109,7 @@ class Rivals(lightning.Callback):
         meter = self.meters[0]
         network = self.examples.bound(module.network, meter)
         with evaluating(network):
-            b = cast(meter.samples.b, network.precision.dtype).to(network.precision.device)
+            b = cast(meter.samples.b, network.first_weights.dtype).to(network.first_weights.device)
             errors = [meter.nmse_db(x.cpu()) for x in network.iterates(b)]
         codes = self.pictured | {network.name: network.encode(meter.samples.b)[:2]}
         figures = {

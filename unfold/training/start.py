@@ -20,7 +20,7 @@ from unfold.problems.targets import as_target
 from unfold.settings import is_gone
 from unfold.tensors import energy
 
-#: The guard is turned off if more than this share of the true codes leave over half of their signal's energy.
+#: The guard is turned off if true codes with this share of all their energy leave over half of their signal's.
 MOST_MISFITS = 0.01
 
 
@@ -68,8 +68,8 @@ def first_problem(source: Source, start: Network | None, lam: float | None, is_s
 
 def copy_on(start: Network, problem: Problem) -> Network:
     """The checkpoint's copy, to fine-tune on this problem, which then shares no parameter with the checkpoint."""
-    held = {id(part) for part in start.problem.learnable().values()} if start.problem else set()
-    is_shared = any(id(part) in held for part in problem.learnable().values())
+    held = {id(part) for part in start.problem.held_modules().values()} if start.problem else set()
+    is_shared = any(id(part) in held for part in problem.held_modules().values())
     network = in_precision(deepcopy(start), torch.zeros(())).on(deepcopy(problem) if is_shared else problem)
     network.provenance = {key: start.provenance[key] for key in ("choice",) if key in start.provenance}
     return network
@@ -101,11 +101,12 @@ def guard_would_harm(validation: Meter) -> bool:
         return True
     b = validation.samples.b
     misfits = 2 * problem.loss.value(problem.operator.like(b)(validation.reference), b)
-    poor = int(((misfits > energy(b) / 2) & (energy(validation.reference) > 0)).sum())
-    if poor > MOST_MISFITS * len(b):
+    is_poor = (misfits > energy(b) / 2).numpy() & (validation.energies > 0)
+    would_harm = bool(validation.energies[is_poor].sum() > MOST_MISFITS * validation.energies.sum())
+    if would_harm:
         warnings.warn(
-            f"the true codes explain under half of {poor} of {len(b)} signals, so the guard that zeroes badly fitting "
-            "codes is off. If that is not noise, check the operator's scale and sign.",
+            f"the true codes explain under half of {is_poor.sum()} of {len(b)} signals, so the guard that zeroes badly "
+            "fitting codes is off. If that is not noise, check the operator's scale and sign.",
             stacklevel=1,
         )
-    return poor > MOST_MISFITS * len(b)
+    return would_harm

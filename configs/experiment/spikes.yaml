@@ -1,0 +1,5 @@
+# @package _global_
+# Sparse spikes under a Ricker wavelet.
+defaults:
+  - override /model: auto
+  - override /data: spikes

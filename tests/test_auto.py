@@ -1,0 +1,153 @@
+"""The layers that learn a prior, against their equations, and what `auto` picks."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import unfold
+from helpers import nmse_db, perturbed, quick_train
+from unfold import Network
+from unfold import problems as p
+from unfold.applications import source_from
+from unfold.networks import covariances
+from unfold.problems.lines import lines_of
+from unfold.problems.targets import as_target
+from unfold.training.auto import chosen
+
+RNG = np.random.default_rng(0)
+WAVELET = np.array([-0.3, -0.4, 0.4, 1, 0.4, -0.4, -0.3])
+STEERING = np.exp(1j * np.pi * np.outer(np.arange(6), np.linspace(-1, 1, 16, endpoint=False)))
+OPERATORS = {
+    "matrix": p.Dense(RNG.normal(size=(8, 14))),
+    "complex": p.Dense(STEERING),
+    "snapshots": p.Dense(STEERING, snapshots=3),
+    "traces": p.Convolution(WAVELET[:, None], (12, 5)),
+    "volume": p.Convolution(WAVELET[None, :, None], (3, 8, 2)),
+    "real codes, complex signals": p.Fourier(RNG.random((5, 7)) < 0.6, real=True),
+}
+
+
+def signals_for(operator, count=3):
+    zeros = unfold.Problem(operator).zeros(torch.zeros(count, *operator.output_shape))
+    x = torch.randn_like(zeros) * (torch.rand(zeros.shape) < 0.3)
+    return operator.like(x)(x)
+
+
+@pytest.mark.parametrize("kind", ["Covariances", "Tabled", "Fused"])
+def test_the_inverses_and_their_gradient_are_autograds(kind):
+    torch.manual_seed(0)
+    A, variances, rho = torch.randn(7, 20), torch.rand(19, 20).requires_grad_(), (0.1 + torch.rand(19)).requires_grad_()
+    inverses, s = covariances.Inverted.apply(variances, rho, getattr(covariances, kind)(A))
+    expected = torch.linalg.inv((A * variances[:, None]) @ A.T + rho[:, None, None] * torch.eye(7))
+    expected_s, weights = (A.T @ expected @ A).diagonal(dim1=1, dim2=2), torch.randn(19, 20)
+    gradients = [torch.autograd.grad(each, (variances, rho), weights) for each in (s, expected_s)]
+    torch.testing.assert_close((inverses, s, gradients[0]), (expected, expected_s, gradients[1]), atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["posterior", "variances"])
+@pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
+def test_the_first_layer_is_a_ridge_regression(name, operator, monkeypatch):
+    monkeypatch.setattr("unfold.networks.variances.STEPS", 40)
+    torch.manual_seed(0)
+    b = signals_for(operator)
+    b = b.to(torch.complex128 if b.is_complex() else torch.float64)
+    scale = lines_of(operator).gain ** 2 * (1 + 2e-4) if name == "posterior" else operator.estimated_squared_norm()
+    expected = operator.inverse_by_steps(b, torch.tensor(0.05 * scale), 100)
+    assert (
+        nmse_db(Network.named(name, unfold.Problem(operator), layers=1, target="truth").double().encode(b), expected)
+        < -45
+    )
+
+
+@pytest.mark.parametrize("name", ["posterior", "variances", "learned_prox"])
+@pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
+def test_codes_follow_the_signals_scale_and_phase_and_zero_gives_zero(name, operator):
+    torch.manual_seed(0)
+    if name == "learned_prox" and operator.joint_axes:
+        operator = OPERATORS["complex"]
+    network = perturbed(Network.named(name, unfold.Problem(operator), layers=3, target="truth", channels=4))
+    network.guarded = False
+    b = signals_for(operator)
+    b[1] = 0
+    x = network(b)
+    x.abs().square().sum().backward()
+    assert not x[1].any() and all(each.grad.isfinite().all() for each in network.parameters() if each.grad is not None)
+    x = network.encode(b)
+    for factor in (2.0**-40, 2.0**40, *[1j if x.is_complex() else -1] * (name != "learned_prox")):
+        assert nmse_db(network.encode(factor * b) / factor, x) < -60
+    assert nmse_db(network.encode(b[2]), x[2]) < -60
+
+
+@pytest.mark.parametrize("name", ["auto", "variances"])
+def test_a_short_training_beats_fista_at_any_lam_also_on_a_longer_trace(name):
+    def draw(count, n=32):  # reflectors come in pairs, which a prior can learn
+        x = torch.rand(count, n) * (torch.rand(count, n) < 0.06)
+        x = x + x.roll(1, 1)
+        return p.Convolution(WAVELET, (n,)).like(x)(x) + 0.08 * torch.randn(count, n), x
+
+    data = unfold.Data(operator=p.Convolution(WAVELET, (32,)), simulate=draw, validation_size=100)
+    options = {"layers": 3, "channels": 8, "training": {"batch_size": 16}, "out": "run", "trainer": {"logger": False}}
+    quick_train(data, name, 120, **options)
+    network = unfold.load("run")
+    assert network.options["nonnegative"] and ("choice" in network.provenance) == (name == "auto")
+    torch.manual_seed(1)
+    b, x = draw(60, 96)
+    longer = unfold.Problem(p.Convolution(WAVELET, (96,)), penalty=p.L1(nonnegative=True))
+    fista = (
+        unfold.solve(longer.with_lam(lam), b, "fista", 0, k).x for lam in np.geomspace(0.02, 0.5, 8) for k in (20, 300)
+    )
+    assert nmse_db(network.on(longer).encode(b), x) < min(nmse_db(codes, x) for codes in fista) - 1
+
+
+@pytest.mark.parametrize("name", ["learned_prox", "ista_net", "fista_net"])
+def test_networks_for_images_learn(name):
+    data = source_from({"kind": "ct", "size": 16, "angles": 6, "validation_size": 16})
+    options = {"layers": 2, "channels": 6, "training": {"batch_size": 4, "layer_learning_rate": 0.02}}
+    before, after = (quick_train(data, name, steps, **options).network for steps in (0, 100))
+    assert after.provenance["validation_nmse_db"] < before.provenance["validation_nmse_db"] - 1
+
+
+def test_auto_picks_by_the_problem_and_the_codes():
+    def picked(data, target="truth"):
+        data = source_from(data) if isinstance(data, dict) else data
+        return chosen(data, data.suited(data.problem(1), True), as_target(target), 300, {})
+
+    assert picked({"kind": "directions"}).model == picked({"kind": "scattering"}).model == "posterior"
+    assert picked({"kind": "thin_beds"}).options["entries"] == 300 and not picked({"kind": "spikes"}).options["entries"]
+    assert "variances with 8 layers of 32 channels, for non-negative" in str(picked({"kind": "emitters"}))
+    assert picked({"kind": "ct", "size": 32}).model == picked({"kind": "mri", "size": 16}).model == "learned_prox"
+    assert (
+        picked(unfold.Data()).model == "lfista_adaptive" and picked(unfold.Data(m=9, n=12), "solution").model == "ladmm"
+    )
+
+
+def test_the_command_says_what_auto_picked_and_more_time_does_not_change_it(cli):
+    keys = "data.sensors=4 data.directions=8 data.validation_size=20 data.test_size=20 evaluation.budget=20"
+    result = cli(f"train experiment=directions {keys} trainer.max_steps=2 trainer.logger=false out=run")
+    assert result.code == 0 and result.out.count("auto picked posterior with 8 layers") == 2
+    page = Path("run/report.html").read_text()
+    assert "auto picked" in page and page.index("FISTA") < page.index("auto picked")
+    assert cli("train resume=run trainer.max_time=1 evaluation.enabled=false").code == 0
+    assert unfold.load("run").layers == 8
+    assert (
+        cli("train checkpoint=run trainer.max_steps=1 evaluation.enabled=false trainer.logger=false out=more").code == 0
+    )
+
+
+def test_a_report_opens_with_a_loss_and_shows_fista_off_the_training_data():
+    data = source_from({"kind": "spikes", "length": 32, "density": 0.1, "validation_size": 30, "test_size": 30})
+    report = quick_train(data, "variances", 0, layers=1, evaluation={"budget": 100}).report
+    assert str(report).startswith("The network loses to FISTA")
+    for case in ("density_factor", "noise_factor"):
+        errors = report["robustness"][case]["nmse_db"]
+        assert errors.keys() == {"variances", "fista"} and errors["fista"][0] < errors["fista"][-1]
+
+
+@pytest.mark.parametrize(("kind", "snr_db"), [("directions", 20), ("spikes", 20), ("thin_beds", 10), ("section", 20)])
+def test_the_presets_have_their_noise(rng, kind, snr_db):
+    np.savez("s.npz", **{split: rng.normal(size=(140, 40)) for split in ("train", "validation", "test")})
+    data = source_from({"kind": kind, "test_size": 100} | ({"section": "s.npz"} if kind == "section" else {}))
+    test = data.samples(problem := data.problem(1), "test")
+    assert nmse_db(test.b, problem.operator.like(test.b)(test.truth)) == pytest.approx(-snr_db, abs=0.4)
