@@ -117,7 +117,7 @@ def test_text_gives_the_same_numbers_however_it_was_saved(content):
         ("1.5,oops,3\n4,5,6\n", "row 1, column 2 holds 'oops'"),
         ("1,2,3\n#DIV/0!,5,6\n", "row 2, column 1"),
         ("1,2,3\n4,5\n7,8,9\n", "row 2 has 2 cells"),
-        ('"1,234.5",2\n3,4\n', "thousands"),
+        ('"1,234",2\n3,4\n', "thousands"),
         ("0,1,2\n5,6,7\n", "header or data"),
         ("1,05\n2,5\n", "decimal commas"),
         ("only words\n", "no rows of numbers"),

@@ -8,6 +8,7 @@ from unfold.errors import InputError
 
 if TYPE_CHECKING:
     from unfold.datasets.application import Application
+    from unfold.io.tables import Names
     from unfold.networks.network import Network
 
 
@@ -20,7 +21,8 @@ def run(arguments: list[str]) -> int:
 
     from unfold.cli.problem import bound_network
     from unfold.cli.streaming import in_double, stream
-    from unfold.io.layout import check_same_axis
+    from unfold.io.layout import check_same_axis, dictionary_names
+    from unfold.io.tables import Names
 
     network = bound_network(config, parts_in(theirs))
     if tol is not None:
@@ -31,14 +33,16 @@ def run(arguments: list[str]) -> int:
         if application := application_of(network):
             return _reconstruct(config, network, application)
     check_same_axis(network.provenance.get("axis"), "the network's dictionary", config["input"])
+    names = dictionary_names(config["data"]["dictionary"], config["input"])
+    names = Names(*(labels and tuple(labels) for labels in network.provenance.get("names", names)))
     if tol is not None:
-        return stream(config, network.problem, lambda b: network.solve(in_double(b), tol))
-    return (
-        _recover(config, network) if network.name == "any_recovery" else stream(config, network.problem, network.encode)
-    )
+        return stream(config, network.problem, lambda b: network.solve(in_double(b), tol), names)
+    if network.name == "any_recovery":
+        return _recover(config, network, names)
+    return stream(config, network.problem, network.encode, names)
 
 
-def _recover(config: dict[str, Any], network: "Network") -> int:
+def _recover(config: dict[str, Any], network: "Network", names: "Names") -> int:
     """Also tells how many signals it probably failed on."""
     from unfold.api.recover import has_failed, warn_of_failures
     from unfold.cli.streaming import stream
@@ -52,7 +56,7 @@ def _recover(config: dict[str, Any], network: "Network") -> int:
         failures.extend(has_failed(network, x, b).tolist())
         return x.numpy()
 
-    code = stream(config, network.problem, encode)
+    code = stream(config, network.problem, encode, names)
     warn_of_failures(sum(failures), len(failures))
     return code
 
@@ -63,8 +67,9 @@ def _reconstruct(config: dict[str, Any], network: "Network", application: "Appli
     from unfold.io.images import IMAGE_SUFFIXES
 
     output, details = checked_outputs(config, IMAGE_SUFFIXES if application.gives_images else ())
-    if details:
-        raise InputError("details= is for files of codes, and this network writes reconstructions: leave it out.")
+    if details or config["skip_nan"]:
+        key = "details" if details else "skip_nan"
+        raise InputError(f"{key}= is for files of codes, and this network writes reconstructions: leave it out.")
     application.convert(network.problem, config["input"], output, lambda b: network.encode(b, config["tol"]))
     print(f"Wrote the reconstruction to {output}.")
     return 0

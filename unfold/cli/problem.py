@@ -7,21 +7,29 @@ from typing import Any
 from unfold import problems
 from unfold.cli.objects import TARGET, called, made
 from unfold.datasets.source import Source, check_range
+from unfold.datasets.sparse_coding import Data
 from unfold.errors import InputError, choose, first_line
 from unfold.io.files import is_array_file
-from unfold.io.layout import read_dictionary, read_filters, read_tensor
+from unfold.io.layout import read_dictionary, read_filters, read_matrix, read_rows, read_tensor
+from unfold.io.names import Labels, names_of, shared
+from unfold.io.tables import Names
 from unfold.networks.network import Network
 from unfold.networks.saving import load
 from unfold.problems import Problem
+from unfold.problems.external import as_operator
 from unfold.problems.targets import as_target
 
 USUAL_LAM = 0.1
 _PARTS = {name: getattr(problems, name) for name in problems.__all__}
 
 
-def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None) -> Any:
+def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None, atoms: Labels = None) -> Any:
     """The class that `name` names, called with the other keys. Files become arrays, and `shape` is filled in."""
     if is_array_file(settings):
+        if atoms and shape and any(shared(names, atoms) for names in names_of(settings)):
+            return read_rows(settings, shape, "auto", group, atoms).squeeze(0)
+        if group == "operator.matrix" and hasattr(matrix := read_matrix(settings, group), "tocsr"):
+            return matrix
         array = read_filters(settings) if group.endswith(".filters") else read_tensor(settings, group)
         return array.flatten() if array.dim() == 2 and 1 in array.shape else array
     if not isinstance(settings, dict):
@@ -33,7 +41,11 @@ def part_from(group: str, settings: Any, shape: tuple[int, ...] | None = None) -
     if TARGET in settings:  # the package's own parts take files by their names
         return called(group, {key: part_from(f"{group}.{key}", value, shape) for key, value in settings.items()})
     kind = choose(f"{group}.name", settings.get("name"), _PARTS)
-    arguments = {key: part_from(f"{group}.{key}", value, shape) for key, value in settings.items() if key != "name"}
+    arguments = {
+        key: part_from(f"{group}.{key}", value, shape, atoms) for key, value in settings.items() if key != "name"
+    }
+    if kind is problems.Dense and hasattr(arguments.get("matrix"), "tocsr"):
+        return as_operator(arguments["matrix"])
     if "shape" in inspect.signature(kind).parameters:
         arguments.setdefault("shape", shape)
     try:
@@ -51,10 +63,17 @@ def build_problem(config: dict[str, Any], source: Source, own: Problem | None = 
     if operator is not None:
         own = Problem(operator, own and own.loss, own and own.penalty, own.lam if own else lam)  # type: ignore[arg-type]
     own = own or source.problem(lam)
-    loss, penalty = (part_from(group, config.get(group), own.code_shape) for group in ("loss", "penalty"))
+    atoms = names_in(config, source).columns
+    loss, penalty = (part_from(group, config.get(group), own.code_shape, atoms) for group in ("loss", "penalty"))
     return (
         Problem(own.operator, loss or own.loss, penalty or own.penalty, config_lam(config)) if loss or penalty else own
     )
+
+
+def names_in(config: dict[str, Any], source: Source) -> Names:
+    """Those of the dictionary's rows and atoms."""
+    matrix = (config.get("operator") or {}).get("matrix")
+    return names_of(matrix) if config.get("operator") or not isinstance(source, Data) else source.names
 
 
 def _typical_lam(config: dict[str, Any]) -> float:
@@ -82,7 +101,7 @@ def bound_network(config: dict[str, Any], parts: dict[str, Any]) -> Network:
     lam = config["lam"]
     if lam is not None and not network.goal.is_solved:
         raise InputError(f"this {network.name} estimates true codes, and has no λ: leave out lam=.")
-    if network.name == "conv_lfista":
+    if network.name in ("conv_lfista", "blind_denoiser"):
         raise InputError(f"{config['checkpoint']} is a prior for images: give it to `unfold reconstruct`.")
     if own is None and dictionary is None:
         raise InputError(f"{config['checkpoint']} holds no dictionary: add data.dictionary=FILE.")

@@ -10,10 +10,11 @@ def run(arguments: list[str]) -> int:
         raise InputError("data.dictionary= is missing: give the file of the dictionary.")
 
     from unfold.api.solve import solve
-    from unfold.cli.problem import build_problem
+    from unfold.cli.problem import build_problem, names_in
     from unfold.cli.streaming import in_double, stream
     from unfold.datasets.sparse_coding import Data
 
-    problem = build_problem(config, Data(**config["data"], signals=config["input"]))
+    data = Data(**config["data"], signals=config["input"])
+    problem = build_problem(config, data)
     options = [config[key] for key in ("solver", "tol", "max_iter")]
-    return stream(config, problem, lambda b: solve(problem, in_double(b), *options))
+    return stream(config, problem, lambda b: solve(problem, in_double(b), *options), names_in(config, data))

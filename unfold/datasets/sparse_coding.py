@@ -19,7 +19,16 @@ from unfold.datasets.synthetic import draw_codes, gaussian_dictionary, observe
 from unfold.datasets.users_examples import check_dataset, items_of, rows_of_dataset, simulated
 from unfold.dictionaries.learner import learned_atoms
 from unfold.errors import InputError, check_choice, check_count, is_number
-from unfold.io.layout import name_of, read_dictionary, read_rows, read_tensor, signal_rows
+from unfold.io.layout import (
+    dictionary_names,
+    name_of,
+    read_dictionary,
+    read_named_rows,
+    read_tensor,
+    signal_rows,
+)
+from unfold.io.names import in_order
+from unfold.io.tables import Names
 from unfold.problems import L1, Problem
 from unfold.problems.targets import TRUTH
 from unfold.settings import is_gone
@@ -168,6 +177,15 @@ class Data(Source):
         """Whether it has a user's own code. Runs on a dictionary keep the sizes and the penalty that they had."""
         return bool(self._given("operator", "simulate", "dataset"))
 
+    @property
+    def names(self) -> Names:
+        """Those of the dictionary's rows and atoms, where it is a table that has some."""
+        if self.operator is not None:
+            return dictionary_names(self.operator)
+        return dictionary_names(
+            self.dictionary, self.signals["train"] if isinstance(self.signals, Mapping) else self.signals
+        )
+
     def problem(self, lam: float) -> Problem:
         if (family := self.expanded()) is not self:
             return family.problem(lam)
@@ -189,8 +207,8 @@ class Data(Source):
             )
         return Problem(gaussian_dictionary(self.rng("setup"), self.m, self.n, self.condition, self.complex), lam=lam)
 
-    def suited(self, problem: Problem) -> Problem:
-        if not self._is_open or self.synthetic or type(problem.penalty) is not L1:
+    def suited(self, problem: Problem, is_asked: bool = False) -> Problem:
+        if not (self._is_open or is_asked) or self.synthetic or type(problem.penalty) is not L1:
             return problem
         codes = TRUTH.reference(self.samples(problem, "validation"))
         return Problem(problem.operator, problem.loss, penalty_for(codes), problem.lam)
@@ -217,7 +235,7 @@ class Data(Source):
     @torch.no_grad()
     def _observed(self, rng: np.random.Generator, problem: Problem, codes: Tensor) -> Tensor:
         """An operator that learns goes on measuring as it did at first."""
-        if problem.operator.learnable():
+        if problem.operator.held_modules():
             key = ("sensing", problem.operator.original)
             if key not in self._loaded:
                 self._loaded[key] = deepcopy(problem)
@@ -297,12 +315,18 @@ class Data(Source):
 
     def _read(self, problem: Problem, part: str | None) -> Samples:
         signals, source = (value[part] if part and value else value for value in (self.signals, self.codes))
-        codes = None if source is None else to_single(read_rows(source, problem.code_shape, self.layout, "codes"))
+        codes = labels = None
+        if source is not None:
+            codes, labels = read_named_rows(source, problem.code_shape, self.layout, "codes", self.names.columns)
+            codes = to_single(codes)
         if signals is None:
             assert codes is not None
             b = self._observed(self.rng(part or "setup", 1), problem, codes)
         else:
-            b = to_single(read_rows(signals, problem.signal_shape, self.layout, "signals"))
+            b, own_labels = read_named_rows(signals, problem.signal_shape, self.layout, "signals", self.names.rows)
+            b = to_single(b)
+            if codes is not None:
+                codes = to_single(in_order(codes.numpy(), 0, labels, own_labels, source, str(signals)))
         name = name_of(source if signals is None else signals, "signals")
         if codes is not None and len(codes) != len(b):
             raise InputError(f"there are {len(b)} signals but {len(codes)} codes: give one code for each signal.")

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 _WORDS = (
-    r"wave ?(length|number|len)s?|wvl|wl|wn|lambda|λ|freq(uency|uencies)?|time(stamp)?s?|raman ?shift|"
-    r"energy|m/z|2.?theta|nm|[uμ]m|microns?|angstroms?|cm\^?-1|1/cm|[kmgt]?hz|k?ev|ppm|sec(onds)?"
+    r"wave ?(len[a-z]*|numbers?)|wvl|wl|wn|lambda|λ|freq(uency|uencies)?|time(stamp)?s?|raman ?shift|"
+    r"energy|m/z|2.?theta|nm|[uμ]m|microns?|angstroms?|cm\^?-1|1/cm|[kmgt]?hz|k?ev|ppm|sec(onds)?|"
+    r"axis|wellen\w+|longueur d.onde|longitud de onda|lunghezza d.onda|golflengte|zeit|temps|tiempo|波[长長数]"
 )
-_AXIS_NAME = re.compile(rf"(?<![a-z])({_WORDS})(?![a-z])|^(t|f|band|channel)\s*($|[(\[])", re.I)
+_AXIS_NAME = re.compile(rf"(?<![a-z])({_WORDS})(?![a-z])|^(t|f|bands?|channels?)\s*($|[(\[])", re.I)
 #: Without a name, fewer values than this may be in order by chance.
 LEAST_LENGTH = 8
 #: An axis stands apart if its values are this many times as large, or as small, as the data's.
@@ -30,7 +31,8 @@ class Verdict(enum.Enum):
 
 
 def names_axis(name: str) -> bool:
-    return bool(_AXIS_NAME.search(name))
+    words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).replace("_", " ")
+    return bool(_AXIS_NAME.search(name) or _AXIS_NAME.search(words))
 
 
 def is_ordered(values: np.ndarray) -> bool:

@@ -24,7 +24,11 @@ def list_cfl(path: Path) -> Entries:
         shape.pop()
     if min(shape) < 1 or math.prod(shape) * DTYPE.itemsize != path.stat().st_size:
         raise InputError(f"{path} is truncated, or {header.name} is another file's: copy the pair again.")
-    return {"": Entry(tuple(shape), lambda: np.memmap(path, DTYPE, "r", shape=tuple(shape), order="F"))}
+
+    def read() -> np.ndarray:
+        return np.asarray(np.memmap(path, DTYPE, "r", shape=tuple(shape), order="F"))
+
+    return {"": Entry(tuple(shape), read, mapped=read)}
 
 
 def write_cfl(path: Path, array: np.ndarray) -> None:

@@ -13,10 +13,14 @@ NIFTI_SUFFIXES = (".nii", ".nii.gz")
 FITS_SUFFIXES = (".fits", ".fit")
 
 
-def write_nifti(path: Path, images: np.ndarray) -> None:
-    """The magnitudes of (..., rows, columns), as (rows, columns, ...). A voxel's size is unknown, and given as 1."""
+def write_nifti(path: Path, images: np.ndarray, voxel: tuple[float, ...] | None = None) -> None:
+    """The magnitudes of (..., rows, columns), as (rows, columns, ...). The orientation is marked as unknown."""
     volume = np.moveaxis(abs(images) if np.iscomplexobj(images) else images, (-2, -1), (0, 1))
-    content = optional("nibabel", "nifti").Nifti1Image(np.atleast_3d(volume).astype(np.float32), np.eye(4)).to_bytes()
+    image = optional("nibabel", "nifti").Nifti1Image(np.atleast_3d(volume).astype(np.float32), None)
+    if voxel is not None:
+        image.header.set_zooms(voxel)
+        image.header.set_xyzt_units("mm")
+    content = image.to_bytes()
     write_bytes(path, gzip.compress(content, mtime=0) if path.suffix.lower() == ".gz" else content)
 
 

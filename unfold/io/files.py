@@ -1,5 +1,6 @@
 """Arrays from users' files. Each format lists its arrays by shape first, so that nothing too large is read."""
 
+import math
 import re
 import warnings
 import zipfile
@@ -13,16 +14,19 @@ import numpy as np
 from unfold.errors import InputError, first_line
 from unfold.io.axes import Axis
 from unfold.io.cfl import list_cfl
-from unfold.io.entries import Entries, Entry
+from unfold.io.entries import UNLISTED, Entries, Entry, refuse_pickle
 from unfold.io.hdf5 import list_hdf5
 from unfold.io.matlab import list_matlab
-from unfold.io.tables import read_cells, read_table
-from unfold.storage import check_fits
+from unfold.io.tables import Names, Table, read_cells, read_table
+from unfold.io.torch_files import list_pt, list_safetensors
+from unfold.storage import check_fits, memory_limit
 
 #: Python's objects for a text file's cells take about this many bytes for each byte of it.
 TEXT_OVERHEAD = 10
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 MOST_LISTED = 20
+#: A sparse matrix is made dense up to this size, since all networks take a dense one.
+MOST_DENSE_BYTES = 2**25
 _SELECTION = re.compile(r"(.+)\[([-\d:, ]+)\]", re.S)
 
 
@@ -70,8 +74,8 @@ def is_array_file(source: object) -> bool:
     return isinstance(source, str | Path) and locate(source).path.suffix.lower() in _FORMATS
 
 
-def axis_of(source: object) -> Axis | None:
-    """The wavelengths, times or the like that were left out of a text file."""
+def table_of(source: object) -> Table | None:
+    """A text file, with what was left out of its numbers."""
     if not isinstance(source, str | Path):
         return None
     path, key, selection = locate(source)
@@ -79,17 +83,24 @@ def axis_of(source: object) -> Axis | None:
         return None
     try:
         _check_text_fits(path)
-        return read_table(path).axis
+        table = read_table(path)
     except InputError:
         if key is None:
             raise
         return None  # the user has picked columns from a table that is unclear
+    return table if key is None else table._replace(names=Names(table.names.rows, tuple(key.split(","))))
 
 
-def read_array(source: str | Path, *, mapped: bool = False, usual_key: str | None = None) -> np.ndarray:
-    """The array at a `Place`. With `mapped`, a .npy or .cfl file stays on disk, and may be of any size.
+def axis_of(source: object) -> Axis | None:
+    """The wavelengths, times or the like that were left out of a text file."""
+    table = table_of(source)
+    return None if table is None else table.axis
 
-    `usual_key` is taken where no key is given and the file has it.
+
+def read_array(source: str | Path, *, mapped: bool = False, sparse: bool = False, usual_key: str | None = None) -> Any:
+    """The array at a `Place`. With `mapped`, a .npy, .cfl or HDF5 file stays on disk, and may be of any size.
+
+    With `sparse`, a large sparse matrix stays one. `usual_key` is taken where no key is given and the file has it.
     """
     place = locate(source)
     path = place.path
@@ -103,26 +114,57 @@ def read_array(source: str | Path, *, mapped: bool = False, usual_key: str | Non
         if suffix in TEXT_SUFFIXES and (place.key or place.selection):
             array = _chosen_cells(place)
         else:
-            entries = _FORMATS[suffix](path)
+            entries = _lister(path)(path)
             entry = _pick(path, entries, usual_key if place.key is None and usual_key in entries else place.key)
-            if not (mapped and suffix in (".npy", ".cfl")):
-                check_fits(str(source), entry.shape)
-            array = _selected(entry.read(), place)
+            array = _selected(_content(entry, str(source), mapped, sparse), place)
     except InputError:
         raise
     except PermissionError:
         raise InputError(f"{path} may not be read: change its permissions.") from None
+    except BlockingIOError:
+        raise InputError(f"{path} is locked by a program that has it open: close it there.") from None
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory that is free: save a part of it.") from None
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
             f"{path} is damaged, truncated or not {suffix} ({first_line(error)}): save it again."
         ) from error
-    if array.dtype.kind not in "biufc" or array.size == 0 or array.ndim == 0:
+    if array.dtype.kind not in "biufc" or 0 in array.shape or array.ndim == 0:
         raise InputError(f"{source} holds {array.dtype} of shape {array.shape}: save an array of numbers.")
     return array
 
 
-def _selected(stored: Any, place: Place) -> np.ndarray:
-    array = np.asarray(stored.toarray() if hasattr(stored, "toarray") else stored)
+def _lister(path: Path) -> Callable[[Path], Entries]:
+    """By the content where that tells: MATLAB and Octave write text and HDF5 to .mat too."""
+    with path.open("rb") as file:
+        start = file.read(4096)
+    suffix = path.suffix.lower()
+    for mark, known in ((b"\x93NUMPY", ".npy"), (b"\x89HDF", ".h5"), (b"MATLAB ", ".mat")):
+        if start.startswith(mark) and suffix not in (".cfl", *TEXT_SUFFIXES):
+            return _FORMATS[known]
+    if suffix == ".npy" and start.startswith(b"PK"):
+        return _npz
+    if suffix == ".mat" and re.fullmatch(rb"[\s -~]*\d[\s -~]*", start):
+        if b"# name:" in start:
+            raise InputError(f"{path} is in Octave's own text format: save it with -v7 or -ascii.")
+        return _text
+    return _FORMATS[suffix]
+
+
+def _content(entry: Entry, name: str, mapped: bool, sparse: bool) -> Any:
+    size = math.prod(entry.shape)
+    is_large = size * 8 > min(MOST_DENSE_BYTES, memory_limit())
+    if sparse and is_large and entry.nonzeros is not None:
+        check_fits(f"the nonzeros of {name}", [entry.nonzeros], 12)
+        return entry.read().tocsr()
+    if mapped and entry.mapped is not None:
+        return entry.mapped()
+    check_fits(name, entry.shape)
+    stored = entry.read()
+    return np.asarray(stored.toarray() if hasattr(stored, "toarray") else stored)
+
+
+def _selected(array: Any, place: Place) -> Any:
     if len(place.selection) > array.ndim:
         raise InputError(f"{place.path} has shape {array.shape}: choose along at most {array.ndim} axes.")
     return array[place.selection] if place.selection else array
@@ -141,6 +183,8 @@ def _pick(path: Path, entries: Entries, key: str | None) -> Entry:
         for spelling in (key, key.lstrip("/"), re.sub(r"[.{(]", "/", re.sub(r"[})]", "", key))):  # or as MATLAB's
             if spelling in entries:
                 return entries[spelling]
+        if (container := re.split(r"[/.{(]", key)[0] + UNLISTED) in entries:
+            return entries[container]
     candidates = [entry for entry in entries.values() if not entry.secondary] or list(entries.values())
     if key is None and len(candidates) == 1:
         return candidates[0]
@@ -162,18 +206,15 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool]:
     return shape, dtype.hasobject
 
 
-def _refuse_pickle(path: Path) -> None:
-    raise InputError(f"{path} holds pickled objects, which are never opened: save plain numeric arrays.")
-
-
 def _npy(path: Path) -> Entries:
     with path.open("rb") as file:
         if file.peek(1)[:1] == b"\x80":
-            _refuse_pickle(path)
+            refuse_pickle(path)
         shape, pickled = _npy_header(file)
     if pickled:
-        _refuse_pickle(path)
-    return {"": Entry(shape, lambda: np.load(path, mmap_mode="r", allow_pickle=False))}
+        refuse_pickle(path)
+    read = partial(np.load, path, mmap_mode="r", allow_pickle=False)
+    return {"": Entry(shape, read, mapped=lambda: np.asarray(read()))}
 
 
 def _npz(path: Path) -> Entries:
@@ -187,50 +228,20 @@ def _npz(path: Path) -> Entries:
             if member.endswith(".npy"):
                 with archive.open(member) as file:
                     shape, pickled = _npy_header(file)
-                entries[member[:-4]] = Entry(shape, partial(_refuse_pickle, path) if pickled else partial(read, member))
-    if {"format", "shape", "data"} <= entries.keys():
+                entries[member[:-4]] = Entry(shape, partial(refuse_pickle, path) if pickled else partial(read, member))
+    is_scipys = {"format", "shape", "data"} <= entries.keys() and entries.keys() & {
+        "indptr",
+        "row",
+        "coords",
+        "offsets",
+    }
+    if is_scipys and entries["format"].shape == () and entries["shape"].shape == (2,):
         from scipy.sparse import load_npz
 
-        return {"": Entry(tuple(read("shape")), partial(load_npz, path))}
+        return {
+            "": Entry(tuple(read("shape").tolist()), partial(load_npz, path), nonzeros=math.prod(entries["data"].shape))
+        }
     return entries
-
-
-def _from_tensor(tensor: Any) -> np.ndarray:
-    tensor = tensor.detach().to_dense().resolve_conj()
-    return (tensor.float() if tensor.is_floating_point() and tensor.element_size() < 4 else tensor).numpy()
-
-
-def _pt(path: Path) -> Entries:
-    import pickle
-
-    import torch
-
-    try:
-        content = torch.load(path, map_location="cpu", weights_only=True, mmap=zipfile.is_zipfile(path))
-    except pickle.UnpicklingError:
-        _refuse_pickle(path)
-
-    def tensors(name: str, value: Any) -> Entries:
-        if isinstance(value, torch.Tensor):
-            return {name: Entry(tuple(value.shape), partial(_from_tensor, value))}
-        items = (
-            value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list | tuple) else ())
-        )
-        return {k: entry for key, item in items for k, entry in tensors(f"{name}.{key}".lstrip("."), item).items()}
-
-    return tensors("", content)
-
-
-def _safetensors(path: Path) -> Entries:
-    from safetensors import safe_open
-
-    def read(name: str) -> np.ndarray:
-        with safe_open(path, "pt") as file:
-            return _from_tensor(file.get_tensor(name))
-
-    with safe_open(path, "pt") as file:
-        names = file.keys()
-        return {name: Entry(tuple(file.get_slice(name).get_shape()), partial(read, name)) for name in names}
 
 
 def _check_text_fits(path: Path) -> None:
@@ -246,6 +257,7 @@ def _text(path: Path) -> Entries:
 
 
 _FORMATS: dict[str, Callable[[Path], Entries]] = {
-    ".npy": _npy, ".npz": _npz, ".mat": list_matlab, ".h5": list_hdf5, ".hdf5": list_hdf5, ".pt": _pt, ".pth": _pt,
-    ".safetensors": _safetensors, ".cfl": list_cfl, **dict.fromkeys(TEXT_SUFFIXES, _text),
+    ".npy": _npy, ".npz": _npz, ".mat": list_matlab, ".h5": list_hdf5, ".hdf5": list_hdf5, ".pt": list_pt,
+    ".pth": list_pt, ".safetensors": list_safetensors, ".cfl": list_cfl,
+    **dict.fromkeys(TEXT_SUFFIXES, _text),
 }  # fmt: skip

@@ -1,7 +1,11 @@
 """Image files, upright and at their full depth."""
 
 import math
+import struct
 import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +32,9 @@ class Image(NamedTuple):
     #: The file's type of pixel, and the value that 1 stands for there.
     dtype: np.dtype = np.dtype(np.uint16)
     white: float = 65535
+    #: Whether the channels have been multiplied by alpha.
+    is_premultiplied: bool = False
+    profile: bytes | None = None
 
     def grey(self) -> np.ndarray:
         return self.channels[0] if len(self.channels) == 1 else np.tensordot(_LUMA, self.channels, 1)
@@ -40,6 +47,8 @@ class Stored(NamedTuple):
     #: White, if it is not the largest value of the pixels' type.
     white: float | None = None
     is_inverted: bool = False
+    is_premultiplied: bool = False
+    profile: bytes | None = None
 
 
 def is_image_file(source: object) -> bool:
@@ -54,9 +63,12 @@ def read_image(source: str | Path) -> Image:
     with path.open("rb") as file:
         start = file.read(25)
     try:
-        stored = _read_tiff(path, page) if start[:4] in _TIFF else _read_ordinary(path, start)
+        with _without_pillows_limit():
+            stored = _read_tiff(path, page) if start[:4] in _TIFF else _read_ordinary(path, start)
     except InputError:
         raise
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory that is free: save a part of it.") from None
     except Exception as error:  # each decoder has its own errors
         raise InputError(f"{path} is damaged, truncated or no image ({first_line(error)}): save it again.") from error
     pixels = _upright(np.atleast_3d(stored.pixels), stored.orientation)[selection[:2]]
@@ -69,7 +81,27 @@ def read_image(source: str | Path) -> Image:
     planes /= white
     alpha = planes[-1] if len(planes) in (2, 4) else None
     channels = planes if alpha is None else planes[:-1]
-    return Image(1 - channels if stored.is_inverted else channels, alpha, pixels.dtype.newbyteorder("="), white)
+    channels = 1 - channels if stored.is_inverted else channels
+    return Image(channels, alpha, pixels.dtype.newbyteorder("="), white, stored.is_premultiplied, stored.profile)
+
+
+@contextmanager
+def _without_pillows_limit() -> Iterator[None]:
+    """The size is checked against the memory instead."""
+    limit = Pillow.MAX_IMAGE_PIXELS
+    Pillow.MAX_IMAGE_PIXELS = None
+    try:
+        yield
+    finally:
+        Pillow.MAX_IMAGE_PIXELS = limit
+
+
+def _profile(path: Path, image: Pillow.Image) -> bytes | None:
+    profile = image.info.get("icc_profile")
+    if profile and image.mode in ("CMYK", "LAB"):
+        warnings.warn(f"{path.name} is {image.mode}, and is read as RGB without its ICC profile.", stacklevel=1)
+        return None
+    return profile or None
 
 
 def _float_white(path: Path, pixels: np.ndarray) -> float:
@@ -107,7 +139,11 @@ def _read_ordinary(path: Path, start: bytes) -> Stored:
             pixels = optional("imagecodecs", "imaging").png_decode(path.read_bytes())
         else:
             pixels = _in_eight_bits(image)
-        return Stored(pixels, image.getexif().get(ExifTags.Base.Orientation, 1))
+        pixels = np.atleast_3d(pixels)
+        if "transparency" in image.info and pixels.shape[2] in (1, 3):  # one colour stands for no pixel
+            is_opaque = (pixels != image.info["transparency"]).any(2)
+            pixels = np.dstack([pixels, is_opaque * pixels.dtype.type(np.iinfo(pixels.dtype).max)])
+        return Stored(pixels, image.getexif().get(ExifTags.Base.Orientation, 1), profile=_profile(path, image))
 
 
 def _read_tiff(path: Path, number: str | None) -> Stored:
@@ -120,7 +156,7 @@ def _read_tiff(path: Path, number: str | None) -> Stored:
         if page.photometric not in (kinds.MINISBLACK, kinds.MINISWHITE, kinds.RGB) and not is_decoded_to_rgb:
             with Pillow.open(path) as image:  # which also turns a TIFF upright
                 image.seek(page.index)
-                return Stored(_in_eight_bits(image))
+                return Stored(_in_eight_bits(image), profile=_profile(path, image))
         pixels = page.asarray()
         pixels = np.moveaxis(pixels, 0, -1) if page.axes == "SYX" else pixels
         colours = 1 if page.photometric in (kinds.MINISBLACK, kinds.MINISWHITE) else 3
@@ -132,6 +168,8 @@ def _read_tiff(path: Path, number: str | None) -> Stored:
             orientation=int(page.tags.valueof("Orientation", 1)),
             white=2**page.bitspersample - 1 if pixels.dtype.kind in "bu" else None,
             is_inverted=page.photometric == kinds.MINISWHITE,
+            is_premultiplied=tifffile.EXTRASAMPLE.ASSOCALPHA in page.extrasamples,
+            profile=page.tags.valueof("InterColorProfile"),
         )
 
 
@@ -159,23 +197,48 @@ def write_image(path: Path, image: Image) -> None:
     """As it was read, as far as the format allows: a PNG has at most 16 bits, and a JPEG 8 and no alpha."""
     suffix = path.suffix.lower()
     is_jpeg = suffix in (".jpg", ".jpeg")
+    is_tiff = suffix in (".tif", ".tiff")
     dtype = image.dtype
     white = image.white
-    if suffix not in (".tif", ".tiff") or (white == 1 and dtype.kind == "u"):
+    if not is_tiff or (white == 1 and dtype.kind == "u"):
         dtype = np.dtype(np.uint8 if is_jpeg or dtype.itemsize == 1 else np.uint16)
         white = np.iinfo(dtype).max
-    planes = [*image.channels, *([] if image.alpha is None or is_jpeg else [image.alpha])]
+    channels = image.channels
+    if image.alpha is not None and is_jpeg:
+        warnings.warn(f"a JPEG has no alpha, so {path.name} loses its transparency.", stacklevel=1)
+    elif image.alpha is not None and image.is_premultiplied and not is_tiff:
+        channels = channels / np.where(image.alpha > 0, image.alpha, 1)
+    planes = [*channels, *([] if image.alpha is None or is_jpeg else [image.alpha])]
     pixels = np.stack([in_type(plane * white, dtype) for plane in planes], 2)
     pixels = pixels[:, :, 0] if len(planes) == 1 else pixels
     with atomic_write(path) as file:
-        if suffix in (".tif", ".tiff"):
-            photometric = "rgb" if len(image.channels) == 3 else "minisblack"
-            extra = None if image.alpha is None else ["unassalpha"]
-            optional("tifffile", "imaging").imwrite(file, pixels, photometric=photometric, extrasamples=extra)
+        if is_tiff:
+            _write_tiff(file, pixels, image, white)
         elif dtype.itemsize > 1 and pixels.ndim > 2:
-            file.write(optional("imagecodecs", "imaging").png_encode(pixels))
+            file.write(_with_profile(optional("imagecodecs", "imaging").png_encode(pixels), image.profile))
         else:
-            Pillow.fromarray(pixels).save(file, "JPEG" if is_jpeg else "PNG", **{"quality": 95} if is_jpeg else {})
+            options = {"format": "JPEG", "quality": 95} if is_jpeg else {"format": "PNG"}
+            Pillow.fromarray(pixels).save(file, icc_profile=image.profile, **options)  # type: ignore[arg-type]
+
+
+def _write_tiff(file: Any, pixels: np.ndarray, image: Image, white: float) -> None:
+    is_packed = pixels.dtype.kind == "u" and white < np.iinfo(pixels.dtype).max
+    optional("tifffile", "imaging").imwrite(
+        file,
+        np.minimum(pixels, int(white)) if is_packed else pixels,
+        photometric="rgb" if len(image.channels) == 3 else "minisblack",
+        extrasamples=None if image.alpha is None else ["assocalpha" if image.is_premultiplied else "unassalpha"],
+        bitspersample=int(white).bit_length() if is_packed else None,
+        iccprofile=image.profile,
+    )
+
+
+def _with_profile(png: bytes, profile: bytes | None) -> bytes:
+    """Its chunk follows the header, which ends at byte 33."""
+    if profile is None:
+        return png
+    chunk = b"iCCP" + b"ICC profile\0\0" + zlib.compress(profile)
+    return png[:33] + struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) + png[33:]
 
 
 def write_picture(path: Path, magnitudes: np.ndarray, white: float | None = None) -> None:

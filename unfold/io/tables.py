@@ -1,6 +1,7 @@
 """The data in a text table: its numbers without the index, the labels and the axis. What is left out is noted."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -13,11 +14,22 @@ from unfold.io.text import Row, Sheet, all_integers, counts_from_zero, numbers_o
 
 _INDEX_NAMES = {"", "unnamed: 0", "index", "id"}
 _CLASS_NAME = re.compile(r"labels?|class|category", re.I)
+_RAMP_NAME = re.compile(r"ramp|slope|linear|trend|baseline|drift", re.I)
+
+
+class Names(NamedTuple):
+    rows: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None
+
+    @property
+    def transposed(self) -> "Names":
+        return Names(self.columns, self.rows)
 
 
 class Table(NamedTuple):
     values: np.ndarray
     axis: Axis | None
+    names: Names
     notes: tuple[str, ...]
 
 
@@ -51,8 +63,8 @@ def _parsed(path: Path, content: bytes) -> Table:
         notes.append("the first column is an index, and is left out.")
     labels = [column for column in _label_columns(sheet, names) if column not in index]
     if labels:
-        listing = ", ".join(f"'{names[column]}'" if names[column] else str(column + 1) for column in labels[:5])
-        notes.append(f"the names or labels in column {listing} are left out.")
+        listing = ", ".join(f"'{names[column]}'" if names[column] else str(column + 1) for column in labels)
+        notes.append(f"the names or labels in column {listing} are left out of the numbers.")
     columns = [column for column in range(sheet.width) if column not in index + labels]
     values = numbers_of(path, sheet, sheet.rows, columns)
     values, axis = _without_axis(path, sheet, values, [names[column] for column in columns])
@@ -60,9 +72,23 @@ def _parsed(path: Path, content: bytes) -> Table:
         place = f"column '{names[columns[0]]}'" if axis.is_column and names[columns[0]] else None
         place = place or ("its first column" if axis.is_column else "its first row")
         notes.append(f"{place} is an axis ({describe(axis.values)}), and is left out. {path.name}[:,:] keeps it.")
-    if index and axis is None and len(values) > 2:
-        axis = _axis_in_index(path, sheet)
-    return Table(values, axis, tuple(f"{path.name}: {note}" for note in notes))
+    if index and (axis is None or names_axis(names[0])) and len(values) > 2:
+        axis = _axis_in_index(path, sheet) or axis
+    is_header_axis = axis is not None and not axis.is_column
+    headings = () if is_header_axis or sheet.has_numbered_header else [names[column] for column in columns]
+    found = Names(_row_names(sheet, len(values)), _if_all(headings[len(headings) - values.shape[1] :]))
+    return Table(values, axis, found, tuple(f"{path.name}: {note}" for note in notes))
+
+
+def _if_all(names: Sequence[str]) -> tuple[str, ...] | None:
+    return tuple(names) if names and all(names) else None
+
+
+def _row_names(sheet: Sheet, count: int) -> tuple[str, ...] | None:
+    """The first column of words that tells all rows apart, or else all such columns together."""
+    columns = [[row.cells[column] for row in sheet.rows[-count:]] for column in sheet.word_columns]
+    joined = [" ".join(cells) for cells in zip(*columns, strict=True)]
+    return _if_all(next((names for names in columns if len(set(names)) == count), joined))
 
 
 def _names(sheet: Sheet) -> list[str]:
@@ -116,9 +142,10 @@ def _without_axis(path: Path, sheet: Sheet, values: np.ndarray, names: list[str]
         raise InputError(
             f"{path}: the last column, '{names[-1]}', may be an axis. Give {path.name}[:,:-1] if so, or else [:,:]."
         )
-    if any(names) and not sheet.has_numbered_header and names[0].lower() not in ("", "x"):
+    is_named = any(names) and not sheet.has_numbered_header and names[0].lower() not in ("", "x")
+    if is_named and (_RAMP_NAME.search(names[0]) or _is_one_of_series(names)):
         return values, None
-    for is_column, lines in ((True, values.T), (False, values)):
+    for is_column, lines in ((True, values.T), (False, values))[: 2 - is_named]:
         verdict = judge_unnamed(_real(lines[0]), lines[1:])
         if verdict is Verdict.UNCLEAR:
             place, choice = ("column", "[:,1:]") if is_column else ("row", "[1:,:]")
@@ -129,6 +156,11 @@ def _without_axis(path: Path, sheet: Sheet, values: np.ndarray, names: list[str]
         if verdict is Verdict.AXIS:
             return (values[:, 1:] if is_column else values[1:]), Axis(_real(lines[0]), is_column)
     return values, None
+
+
+def _is_one_of_series(names: list[str]) -> bool:
+    """Whether the first name differs from the second only in its number."""
+    return len({re.sub(r"\d+", "", name) for name in names[:2]}) == 1
 
 
 def _real(values: np.ndarray) -> np.ndarray:

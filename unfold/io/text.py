@@ -5,13 +5,15 @@ import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from unfold.errors import InputError
-from unfold.io.axes import is_ordered, names_axis
+from unfold.io.axes import LEAST_LENGTH, is_ordered, names_axis
+from unfold.io.separators import plain_numbers
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -19,9 +21,10 @@ _MARKS = [
 ]  # fmt: skip
 _NUMERIC = re.compile(r"\(?[-+]?(\d[\d.,]*|[.,]\d+|nan|inf|infinity)([ed][-+]?\d+)?([-+][\d.,e+-]+)?[ij]?\)?", re.I)
 _MISSING = re.compile(r"na|n/a|null|none|#.*|-+|\?", re.I)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SPACED = re.compile(r"[-+]?[1-9]\d{0,2}([ '’]\d{3})+([.,]\d+)?")
+_AMOUNT = re.compile(r"[-+(]?([$€£] ?[-+]?\d[\d., ]*|\d[\d., ]*[%$€£])\)?")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?\.\d\d?\.\d{4}")
-_WITH_UNIT = re.compile(r"[a-z_]{0,3}(\d+\.?\d*) ?(nm|[uμ]m|cm-1|[kmg]?hz|m?s)?", re.I)
+_WITH_UNIT = re.compile(r"([a-z_]{0,12}) ?(\d+\.?\d*)[ _]?(nm|[uμ]m|cm-1|[kmg]?hz|m?s)?", re.I)
 
 
 class Row(NamedTuple):
@@ -44,7 +47,15 @@ class Sheet(NamedTuple):
         if self.header is None or self.has_numbered_header:
             return None
         matches = [_WITH_UNIT.fullmatch(cell.replace(",", ".")) for cell in self.header]
-        values = np.array([float(match[1]) for match in matches if match])
+        is_long = len(matches) > LEAST_LENGTH
+        # Digits after any other word, as in SBS13, are part of a name.
+        values = np.array(
+            [
+                float(match[2])
+                for match in matches
+                if match and (not match[1] or match[3] or names_axis(match[1]) or (match[1] == "X" and is_long))
+            ]
+        )
         is_count = np.array_equal(values - values[:1], np.arange(len(values))) and values[:1].sum() <= 1
         return values if len(values) > 2 and is_ordered(values) and not is_count else None
 
@@ -75,12 +86,13 @@ def read_sheet(path: Path, content: bytes) -> Sheet:
 
 
 def numbers_of(path: Path, sheet: Sheet, rows: list[Row], columns: list[int]) -> np.ndarray:
-    comma = _has_decimal_comma(path, [[row.cells[column] for column in columns] for row in rows], sheet.delimiter)
-    return np.array([[_number(path, row, column, comma) for column in columns] for row in rows])
+    plain = plain_numbers(path, [[row.cells[column] for column in columns] for row in rows], sheet.delimiter)
+    return np.array([[_number(path, row, column, plain) for column in columns] for row in rows])
 
 
 def _is_word(cell: str) -> bool:
-    return bool(cell and not _MISSING.fullmatch(cell) and (not _NUMERIC.fullmatch(cell) or _DATE.match(cell)))
+    is_other = _MISSING.fullmatch(cell) or _AMOUNT.fullmatch(cell)  # these are refused, not left out as labels
+    return bool(cell and not is_other and (not _NUMERIC.fullmatch(cell) or _DATE.match(cell)))
 
 
 def _word_columns(rows: list[Row]) -> list[int]:
@@ -116,8 +128,15 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     for mark in ";\t|":
         if 2 * sum(mark in (line.strip() if "," in line else line) for line in tail) > len(tail):
             return mark
+    if all("." in line for line in tail) and not any(re.search(r"\.\d+ +[-+]?\d", line) for line in tail):
+        tail = [",".join(map(_unspaced, line.split(","))) for line in tail]
     spaced = any(re.search(r"\d +[-+]?[\d.]", line) for line in tail)
     return "," if any("," in line for line in tail) and not spaced else " "
+
+
+def _unspaced(cell: str) -> str:
+    """Without the spaces or apostrophes between a number's thousands."""
+    return re.sub(r"[ '’]", "", cell) if _SPACED.fullmatch(cell.strip()) else cell
 
 
 def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
@@ -128,7 +147,7 @@ def _rows(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
         except csv.Error as error:
             raise InputError(f"{path}: row {number} cannot be read ({error}). Save the table as plain CSV.") from None
-        rows.append(Row(number, [cell.strip().strip("'") for cell in cells]))
+        rows.append(Row(number, [_unspaced(cell.strip().strip("'")) for cell in cells]))
     return rows
 
 
@@ -152,7 +171,7 @@ def _is_axis_header(cells: list[str], word_columns: list[int]) -> bool:
     corner = cells[0].lower()
     is_name = bool(re.fullmatch(r"(sample|material|class|label|name|id|spectrum)s?([ _]?(name|id))?", corner))
     numbers = [cell.replace(",", ".") for column, cell in enumerate(cells) if column and column not in word_columns]
-    if not (is_name or names_axis(corner) or not corner) or len(list(filter(None, numbers))) < 3:
+    if not (is_name or names_axis(cells[0]) or not corner) or len(list(filter(None, numbers))) < 3:
         return False
     try:
         return is_ordered(np.array([float(cell) for cell in numbers if cell]))
@@ -183,21 +202,9 @@ def _is_pandas_header(path: Path, rows: list[Row]) -> bool:
     return not all_integers(rows)
 
 
-def _has_decimal_comma(path: Path, table: list[list[str]], delimiter: str) -> bool:
-    cells = [cell for row in table for cell in row]
-    commas = [cell for cell in cells if "," in cell]
-    if commas and (any("." in cell for cell in cells) or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)))):
-        raise InputError(f"{path}: the comma in '{commas[0]}' may mark thousands. Save without thousands separators.")
-    # One column of decimal commas looks like two of integers, but for the zeros that lead some fractions.
-    pairs = delimiter == "," and all(len(row) == 2 and row[1].isdigit() and "." not in row[0] for row in table)
-    if pairs and any(re.match(r"0\d", row[1]) or row[0] == "-0" for row in table):
-        raise InputError(f"{path} looks like one column with decimal commas. Save it with decimal points.")
-    return bool(commas)
-
-
-def _number(path: Path, row: Row, column: int, comma: bool) -> float | complex:
+def _number(path: Path, row: Row, column: int, plain: Callable[[str], str]) -> float | complex:
     cell = row.cells[column]
-    text = cell.replace(",", ".") if comma else cell
+    text = plain(cell)
     try:
         if "_" not in text:
             return float(text)

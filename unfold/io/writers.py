@@ -1,12 +1,14 @@
 """Writes results that arrive in chunks. A .npy file never holds more than one chunk in memory."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
 from unfold.errors import InputError, optional
+from unfold.io.tables import Names
 from unfold.storage import atomic_write, check_fits
 
 Chunks = Iterator[np.ndarray]
@@ -54,13 +56,26 @@ def _sparse_npz(file: BinaryIO, chunks: Chunks, shape: tuple[int, ...]) -> None:
                     shutil.copyfileobj(spool, member)
 
 
-def _text(delimiter: str) -> Callable[[BinaryIO, Chunks, tuple[int, ...]], None]:
+def _text(delimiter: str, names: Names | None = None) -> Callable[[BinaryIO, Chunks, tuple[int, ...]], None]:
+    row_names, column_names = names or Names()
+
+    def line(labels: Iterable[str], numbers: Iterable[str] = ()) -> str:
+        return delimiter.join([*(_quoted(label, delimiter) for label in labels), *numbers]) + "\n"
+
     def write(file: BinaryIO, chunks: Chunks, shape: tuple[int, ...]) -> None:
+        if column_names:
+            file.write(line(["name"] * bool(row_names) + list(column_names)).encode())
+        labels = iter(row_names or ())
         for chunk in chunks:
             rows = chunk.reshape(len(chunk), -1).astype(str)  # the shortest digits that read back exactly
-            file.write("".join(delimiter.join(row) + "\n" for row in rows).encode())
+            file.write("".join(line(islice(labels, 1), row) for row in rows).encode())
 
     return write
+
+
+def _quoted(name: str, delimiter: str) -> str:
+    is_plain = not {*name} & {delimiter, *'"#%;,'}
+    return name if is_plain else '"' + name.replace('"', '""') + '"'
 
 
 def _whole(chunks: Chunks, shape: tuple[int, ...]) -> np.ndarray:
@@ -79,9 +94,10 @@ def _hdf5(file: BinaryIO, chunks: Chunks, shape: tuple[int, ...]) -> None:
         content["x"] = _whole(chunks, shape)
 
 
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _WRITERS = {
     ".npy": _npy, ".npz": _sparse_npz, ".mat": _mat, ".h5": _hdf5, ".hdf5": _hdf5,
-    ".csv": _text(","), ".tsv": _text("\t"), ".txt": _text(" "),
+    **{suffix: _text(delimiter) for suffix, delimiter in _DELIMITERS.items()},
 }  # fmt: skip
 
 
@@ -90,8 +106,10 @@ def check_output(path: Path, others: Iterable[str] = ()) -> None:
         raise InputError(f"cannot write {path}: give a file that ends in one of {', '.join([*_WRITERS, *others])}.")
 
 
-def write_rows(path: Path, chunks: Iterable[np.ndarray], shape: tuple[int, ...]) -> None:
-    """Write the chunks, which together have `shape`, in the format that the name tells."""
+def write_rows(path: Path, chunks: Iterable[np.ndarray], shape: tuple[int, ...], names: Names | None = None) -> None:
+    """Write the chunks, which together have `shape`, in the format that the path tells. Text takes the `names`."""
     check_output(path)
+    suffix = path.suffix.lower()
+    write = _text(_DELIMITERS[suffix], names) if suffix in _DELIMITERS else _WRITERS[suffix]
     with atomic_write(path) as file:
-        _WRITERS[path.suffix.lower()](file, iter(chunks), shape)
+        write(file, iter(chunks), shape)

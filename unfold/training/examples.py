@@ -145,6 +145,8 @@ class Examples:
             facts["signals"] = fingerprint(source.given(self.problem, "train").b)
         if isinstance(source, Data) and (axis := axis_of(source.dictionary) or axis_of(source.signals)):
             facts["axis"] = axis.values.tolist()
+        if isinstance(source, Data) and any(source.names):
+            facts["names"] = [labels and list(labels) for labels in source.names]
         return facts
 
     def report(self, network: Network, settings: dict[str, Any]) -> Report:
