@@ -7,6 +7,7 @@ input: ???
 output: ???
 noise: null
 checkpoint: null
+device: cpu
 kernel: null
 mask: null
 matrix: null

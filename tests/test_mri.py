@@ -112,7 +112,7 @@ def test_files_in_and_out(cli, result):
     Path("a.hdr").write_text("# Dimensions\n1 49 40 6 1 1\n# Command\nfake 1 2\n")
     Path("a.cfl").write_bytes(SCAN.transpose(1, 2, 0).tobytes("F"))
     assert cli("reconstruct task=mri input=a.cfl output=x.cfl residual=r.cfl").code == 0
-    np.testing.assert_allclose(read_array("x.cfl"), result, atol=1e-4)
+    np.testing.assert_allclose(read_array("x.cfl"), result[None], atol=1e-4)
     residual = read_array("r.cfl")[0].transpose(2, 0, 1)
     assert not residual[:, ~MASK].any() and 0.5 < residual[:, MASK].std() / NOISE.std() < 1.2
 

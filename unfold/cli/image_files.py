@@ -13,9 +13,11 @@ from unfold.cli.outputs import checked_outputs
 from unfold.cli.problem import part_from
 from unfold.errors import InputError, check_positive, optional
 from unfold.imaging.coil_reconstruction import reconstructions
+from unfold.imaging.devices import check_device, on_device
 from unfold.imaging.pictures import draw_sky, draw_slices
 from unfold.imaging.pixels import channels_first
-from unfold.imaging.raw_scans import Scan, read_kspace
+from unfold.imaging.raw_scans import Scan
+from unfold.imaging.scan_files import ScanFile, read_scan
 from unfold.io.cfl import write_cfl
 from unfold.io.exchange import FITS_SUFFIXES, NIFTI_SUFFIXES, write_fits, write_nifti
 from unfold.io.files import read_array
@@ -64,7 +66,7 @@ def image(config: dict[str, Any]) -> None:
         given = given[:, :, 0] if len(picture.channels) == 1 else given
         if options["noise"] and picture.dtype.kind in "iu" and check_positive("noise", options["noise"]) < 1:
             options["noise"] *= picture.white
-    with _estimates_said():
+    with _estimates_said(), on_device(check_device(config["device"])):
         result = _restored(task, given, config, options)
     if picture is not None:
         result /= picture.white
@@ -114,9 +116,10 @@ def scan(config: dict[str, Any]) -> None:
     output, residual = checked_outputs(config, (*IMAGE_SUFFIXES, *NIFTI_SUFFIXES, ".cfl"), "residual", (".cfl",))
     if output.name.lower().endswith(NIFTI_SUFFIXES):
         optional("nibabel", "nifti")  # before the work, not after it
-    kspace, coil_axis = read_kspace(str(config["input"]), config["coil_axis"])
-    raw = Scan(kspace, _mask(config["mask"]), _array(config["coils"]), config["centred"], coil_axis, config["real"])
-    shape = (*raw.leading, *raw.kspace.shape[-2:])
+    file = read_scan(str(config["input"]), config["coil_axis"])
+    axes = file.axes or config["coil_axis"]
+    raw = Scan(file.kspace, _mask(config["mask"]), _array(config["coils"]), config["centred"], axes, config["real"])
+    shape = (*raw.leading, *(file.size or raw.kspace.shape[-2:]))
     if residual:
         check_fits("the residual", raw.given.shape)
     residuals = np.zeros(raw.given.shape, raw.given.dtype) if residual else None
@@ -126,25 +129,26 @@ def scan(config: dict[str, Any]) -> None:
         for index, result in enumerate(reconstructions(raw, *options)):
             if residuals is not None:
                 raw.axes.arranged(residuals)[np.unravel_index(index, raw.leading)] = result.residual
-            yield result.image
+            yield file.cropped(result.image)
 
-    _write_slices(output, images(), shape)
+    with on_device(check_device(config["device"])):
+        _write_slices(output, images(), shape, file)
     print(f"Wrote the image{'s' * bool(raw.leading)} to {output}.")
     if residual and residuals is not None:
         if residual.suffix.lower() == ".cfl":
-            write_cfl(residual, residuals)
+            write_cfl(residual, file.kspace_for_bart(residuals, raw.axes))
         else:
-            write_rows(residual, [residuals], residuals.shape)
+            write_rows(residual, [file.as_stored(residuals)], residuals.shape)
         print(f"Wrote the residual in k-space to {residual}.")
 
 
-def _write_slices(output: Path, images: Iterator[np.ndarray], shape: tuple[int, ...]) -> None:
+def _write_slices(output: Path, images: Iterator[np.ndarray], shape: tuple[int, ...], file: ScanFile) -> None:
     if is_image_file(output):
         draw_slices(output, np.stack(list(images)))
     elif output.name.lower().endswith(NIFTI_SUFFIXES):
-        write_nifti(output, np.stack(list(images)).reshape(shape))
+        write_nifti(output, np.stack(list(images)).reshape(shape), file.voxel)
     elif output.suffix.lower() == ".cfl":
-        write_cfl(output, np.moveaxis(np.stack(list(images)).reshape(shape), (-2, -1), (0, 1)))
+        write_cfl(output, file.images_for_bart(np.stack(list(images)).reshape(shape)))
     else:
         write_rows(output, images, shape)
 

@@ -6,15 +6,16 @@ from unfold.cli.config import composed, prepare
 from unfold.errors import InputError, check_choice
 from unfold.settings import read_config
 
+_PRIOR_KEYS = ("noise", "checkpoint", "device")
 _SCAN_KEYS = ("mask", "coils", "coil_axis", "centred", "real", "method", "lam", "keep_samples", "residual")
 #: The keys that each task needs, and those that it also takes.
 _KEYS = {
-    "denoise": ((), ("noise", "checkpoint")),
-    "deblur": (("kernel",), ("noise", "checkpoint")),
-    "inpaint": (("mask",), ("noise", "checkpoint")),
-    "image_cs": (("matrix",), ("noise", "checkpoint")),
-    "operator": (("operator",), ("noise", "checkpoint")),
-    "mri": ((), ("noise", "checkpoint", *_SCAN_KEYS)),
+    "denoise": ((), _PRIOR_KEYS),
+    "deblur": (("kernel",), _PRIOR_KEYS),
+    "inpaint": (("mask",), _PRIOR_KEYS),
+    "image_cs": (("matrix",), _PRIOR_KEYS),
+    "operator": (("operator",), _PRIOR_KEYS),
+    "mri": ((), (*_PRIOR_KEYS, *_SCAN_KEYS)),
     "interferometry": ((), ("field", "flux", "size", "loose", "starts", "seed")),
 }
 

@@ -15,7 +15,8 @@ from unfold.datasets.source import Case, Samples, Source, check_range, from_rang
 from unfold.errors import InputError, check_choice, check_count
 from unfold.imaging.espirit import coil_maps
 from unfold.imaging.noise import noise_in_kspace
-from unfold.imaging.raw_scans import Scan, read_kspace
+from unfold.imaging.raw_scans import Scan
+from unfold.imaging.scan_files import read_scan
 from unfold.io.files import is_array_file
 from unfold.problems import Fourier, MultiCoilFourier, Problem
 from unfold.problems.restoration import Identity, Restoration
@@ -77,9 +78,9 @@ class Scans(Source):
         return self._loaded[split]
 
     def _read(self, path: Path) -> list[Example]:
-        kspace, coil_axis = read_kspace(path, self.coil_axis)
+        file = read_scan(str(path), self.coil_axis)
         examples = []
-        for part in Scan(kspace, coil_axis=coil_axis).slices():
+        for part in Scan(file.kspace, coil_axis=file.axes or self.coil_axis).slices():
             if not part.mask.any():
                 continue
             offsets = [np.fft.fftshift(part.mask.any(axis)).nonzero()[0] for axis in (0, 1)]

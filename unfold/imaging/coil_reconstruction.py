@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 from unfold.api.solve import solve
 from unfold.errors import InputError, check_choice, check_positive
-from unfold.forks import fork_safe
 from unfold.imaging.coil_arrays import coil_operator, with_found_coils, with_known_coils
+from unfold.imaging.devices import device_for, on_device
 from unfold.imaging.espirit import calibration_shape, coil_maps, low_resolution
 from unfold.imaging.noise import noise_in_kspace
 from unfold.imaging.pixels import in_kind_of
@@ -21,6 +21,7 @@ from unfold.imaging.raw_scans import Scan, Slice
 from unfold.imaging.tasks import restored_behind
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Problem, TransformL1, Wavelet
+from unfold.shield import shielded
 
 WAVELET_ITERATIONS = 100
 #: The wavelets' λ is this times the noise, and at least this share of the zero-filled image's peak.
@@ -33,7 +34,7 @@ class Reconstruction(NamedTuple):
     residual: np.ndarray
 
 
-@fork_safe
+@shielded
 def mri(
     kspace: Any,
     mask: Any = None,
@@ -64,7 +65,7 @@ def mri(
         lam: The wavelets' λ, in the image's scale. The default follows the noise.
         keep_samples: With ESPIRiT's maps, only fill in the missing samples, and give the coils' root sum of squares, as
             a scanner does. False also denoises the measured ones.
-        checkpoint: As for `denoise`.
+        checkpoint: As for `deblur`.
 
     Returns:
         The image of each slice, complex unless `real`. With ESPIRiT's maps, its smooth phase is taken out.
@@ -82,8 +83,9 @@ def mri(
         True
     """
     scan = Scan(kspace, mask, coils, centred, coil_axis, real)
-    results = reconstructions(scan, real, noise, method, lam, keep_samples, checkpoint)
-    images = np.stack([each.image for each in results])
+    with on_device(device_for(kspace)):
+        results = reconstructions(scan, real, noise, method, lam, keep_samples, checkpoint)
+        images = np.stack([each.image for each in results])
     return in_kind_of(kspace, images.reshape(*scan.leading, *images.shape[1:]))
 
 

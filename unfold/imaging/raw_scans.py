@@ -1,22 +1,17 @@
-"""A raw MRI scan, from an array or a file, slice by slice in one standard form."""
+"""A raw MRI scan, slice by slice in one standard form."""
 
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from unfold.errors import InputError, check_choice
-from unfold.imaging.kspace import NO_COILS, find_axes, find_convention
+from unfold.imaging.kspace import NO_COILS, Axes, find_axes, find_convention
 from unfold.imaging.pixels import as_array
-from unfold.io.files import locate, read_array
 from unfold.storage import check_fits
 from unfold.tensors import as_tensor, to_single
-
-#: BART's fixed place for the coils.
-CFL_COIL_AXIS = 3
 
 
 class Slice(NamedTuple):
@@ -25,31 +20,6 @@ class Slice(NamedTuple):
     unit: float
     mask: np.ndarray
     coils: Tensor | None
-
-
-def read_kspace(source: str | Path, coil_axis: int | str | None) -> tuple[np.ndarray, int | str | None]:
-    """The array, and its coil axis where the format fixes that."""
-    path = locate(source).path
-    array = read_array(source, mapped=True, usual_key="kspace")
-    if coil_axis is None and path.suffix.lower() == ".cfl":
-        coil_axis = CFL_COIL_AXIS if array.ndim > CFL_COIL_AXIS else NO_COILS
-        if array.ndim > 2 and min(array.shape[:3]) > 1:  # a volume, whose readout is turned into slices
-            check_fits(str(source), array.shape)
-            array = np.fft.fftshift(np.fft.ifft(np.fft.ifftshift(array, 0), axis=0, norm="ortho"), 0)
-            return (array if coil_axis == CFL_COIL_AXIS else array[..., None]), CFL_COIL_AXIS
-    if coil_axis is None and path.suffix.lower() in (".h5", ".hdf5") and array.ndim == 3 and _is_fastmri(path):
-        coil_axis = NO_COILS
-    return array, coil_axis
-
-
-def _is_fastmri(path: Path) -> bool:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        return "kspace" in file and ("acquisition" in file.attrs or any(key in file for key in _FASTMRI_KEYS))
-
-
-_FASTMRI_KEYS = ("ismrmrd_header", "reconstruction_esc", "reconstruction_rss", "mask")
 
 
 class Scan:
@@ -61,7 +31,7 @@ class Scan:
         mask: Any = None,
         coils: Any = None,
         centred: bool | None = None,
-        coil_axis: int | str | None = None,
+        coil_axis: int | str | Axes | None = None,
         real: bool = False,
     ) -> None:
         if centred is not None:
@@ -73,7 +43,7 @@ class Scan:
             raise InputError(
                 f"the scan is {self.given.dtype}, but k-space is complex: give the raw data, not an image."
             )
-        self.axes = find_axes(self.given, coil_axis)
+        self.axes = coil_axis if isinstance(coil_axis, Axes) else find_axes(self.given, coil_axis)
         self.kspace = self.axes.arranged(self.given)
         self.leading = self.kspace.shape[:-3]
         check_fits("one slice of the scan", self.kspace.shape[-3:], 64)
