@@ -1,6 +1,6 @@
 """Trains the networks in checkpoints/. Those for one dictionary get the project's own seeded 250×500.
 
-Usage: python scripts/make_checkpoints.py [NAME ...], or for the prior: make_checkpoints.py image_prior FOLDER
+Usage: python scripts/make_checkpoints.py [NAME ...], or make_checkpoints.py image_prior|blind_denoiser FOLDER
 """
 
 import sys
@@ -36,11 +36,13 @@ def trained(name: str) -> unfold.Network:
         stages = [["experiment=image_prior"], ["experiment=image_schedules"]]
         stages += [["experiment=image_refinement", f"data.task={task}"] for task in ("deblur", "mri")]
         return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
+    if name == "blind_denoiser":
+        return from_presets([f"model={name}", f"data.images={sys.argv[2]}", "data.held_out=40"])
     return from_presets([f"experiment={name}"])
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:2] if "image_prior" in sys.argv else sys.argv[1:]
+    names = sys.argv[1:2] if {"image_prior", "blind_denoiser"} & {*sys.argv} else sys.argv[1:]
     for name in names or [*RECIPES, "any_lasso", "any_recovery"]:
         network = trained(name)
         unfold.save(network, Path(__file__).parent.parent / "checkpoints" / f"{name}.safetensors")

@@ -70,6 +70,11 @@ class Pixels:
             planes[:, :, rows] = np.einsum("dc,icrw->idrw", OPPONENT, strip) if self.is_mixed else strip
         self.planes = torch.from_numpy(planes)
 
+    @property
+    def black(self) -> float:
+        """The planes' value for no light. An image that is far from it, or below it, is taken to begin there."""
+        return -self.level / self.unit if 0 < self.level < 10 * self.unit else 0.0
+
     def _fitted(self, known: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if known.shape == self.array.shape:
             known = channels_first(known)[..., : self.colours, :, :]

@@ -4,40 +4,36 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from itertools import pairwise, product
-from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from unfold.errors import InputError
+from unfold.imaging.devices import Checkpoint, device_for, placed, shipped_on
 from unfold.imaging.noise import noise_in_image
+from unfold.imaging.noise_model import noise_of
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
-from unfold.networks.network import Network
-from unfold.networks.saving import as_network, load, shipped
 from unfold.priors.tiles import counted_by
 from unfold.problems import Operator
 from unfold.problems.restoration import Restoration
 
-Checkpoint = Network | str | Path | None
 #: The side of a tile of the outer iterations, in pixels, before its margins.
 TILE = 1024
 #: A bar appears after this many seconds.
 PATIENCE = 3
 #: Noise under this share of an image's contrast cannot be told from its texture, through an operator.
 LEAST_NOISE = 0.06
+MOSTLY_MEASURED = 0.55
 
 
-@cache
-def _shipped_prior() -> Network:
-    return load(shipped()["image_prior"])
-
-
-def prior_of(checkpoint: Checkpoint) -> ConvLFISTA:
-    network = _shipped_prior() if checkpoint is None else as_network(checkpoint)
+def prior_of(checkpoint: Checkpoint, given: Any = None) -> ConvLFISTA:
+    """On the device for what is `given`."""
+    device = device_for(given)
+    network = shipped_on("image_prior", device) if checkpoint is None else placed(checkpoint, device)
     if not isinstance(network, ConvLFISTA):
         raise InputError(f"the checkpoint is a {network.name}, not a prior for images: give a conv_lfista, or none.")
     return network
@@ -68,7 +64,9 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     data = Consistency.of(operator.like(x), torch.zeros_like(x)[None])
     # The share of the image's directions that are measured. Only those take noise in.
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
-    in_image = noise_in_image(x) / math.sqrt(measured)
+    # Where little is measured, the errors of filling in look like correlated noise.
+    level = max(noise_in_image(x), noise_of(x[None], 0.0).levels[0] if measured > MOSTLY_MEASURED else 0)
+    in_image = level / math.sqrt(measured)
     if in_image <= LEAST_NOISE * x.std().item():
         return x, 0.0
     noise = in_image * math.sqrt(data.squared_norm * data.coverage / measured)

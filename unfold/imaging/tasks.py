@@ -1,6 +1,5 @@
 """Restoration of photographs, and of images behind any operator."""
 
-import logging
 import math
 from collections.abc import Callable
 from functools import partial
@@ -12,15 +11,19 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
-from unfold.forks import fork_safe
-from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
+from unfold.imaging.devices import Checkpoint, device_for, placed
+from unfold.imaging.noise import WEAK, noise_in_weak_directions
+from unfold.imaging.noise_model import WHITE, Noise, denoised, noise_of, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
-from unfold.imaging.prior_solver import Checkpoint, in_faded_tiles, prior_of, progress, through, with_found_noise
+from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through, with_found_noise
+from unfold.io.layout import as_items
+from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.consistency import Consistency, kind_of
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Mask, Operator
 from unfold.problems.external import as_operator
 from unfold.problems.restoration import BlockSensing, Blur, Flatten, Restoration
+from unfold.shield import shielded
 from unfold.storage import check_fits
 from unfold.tensors import as_tensor, cast, leading_axes, to_single
 
@@ -34,12 +37,14 @@ def _scaled(noise: float | None, unit: float) -> float | None:
     return None if noise is None else check_positive("noise", noise, or_zero=True) / unit
 
 
-def _estimated(plane: Tensor, noise: float | None, pixels: Pixels) -> float:
-    if noise is not None:
-        return check_positive("noise", noise, or_zero=True) / pixels.unit
-    estimate = noise_in_image(plane)
-    logging.getLogger("unfold").info("unfold: note: the noise is estimated at %.3g.", estimate * pixels.unit)
-    return estimate
+def _noises(pixels: Pixels, noise: float | None, blind: BlindDenoiser | None = None) -> list[Noise]:
+    """That of each image. A given one is white."""
+    if (level := _scaled(noise, pixels.unit)) is not None:
+        return [Noise(WHITE, [level] * pixels.colours)] * len(pixels.planes)
+    with torch.no_grad():
+        found = [noise_of(planes, pixels.black, blind) for planes in pixels.planes]
+    note(found, pixels.unit)
+    return found
 
 
 def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
@@ -49,14 +54,14 @@ def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[in
             planes[place] = restore(planes[place], place)
 
 
-@fork_safe
+@shielded
 def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
-    """Remove white noise.
+    """Remove noise: white, growing with the light as a microscope's does, or correlated as a camera's is.
 
     Args:
         image: (rows, columns), real or complex; or with 3 colours last or first; or a stack of any of these.
-        noise: Its standard deviation, in the image's own units. None estimates it.
-        checkpoint: Another prior than the shipped one: a `conv_lfista`, or what `load` takes.
+        noise: The standard deviation of white noise, in the image's own units. None finds the kind and the level.
+        checkpoint: A `conv_lfista` or a `blind_denoiser` in place of the shipped ones, as `load` takes it.
 
     Returns:
         The image, in the shape, type and scale that it came in.
@@ -69,19 +74,20 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
         >>> bool(unfold.imaging.denoise(noisy).std() < 3)
         True
     """
-    prior = prior_of(checkpoint)
+    network = None if checkpoint is None else placed(checkpoint, device_for(image))
+    blind = network if isinstance(network, BlindDenoiser) else None
+    if blind is not None and noise is not None:
+        raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
+    prior = prior_of(None if blind else network, image)
     pixels = Pixels(image)
-    weights = next(prior.parameters())
-
-    def restore(plane: Tensor, _: tuple[int, int]) -> Tensor:
-        sigma = _estimated(plane, noise, pixels) / math.sqrt(1 + plane.is_complex())
-        return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), weights.new_full((1, 1, 1), sigma))[0]
-
-    _each_plane(pixels, 1, restore)
+    noises = _noises(pixels, noise, blind)
+    with progress(pixels.planes.numel() * (1 + pixels.planes.is_complex())):
+        for planes, found in zip(pixels.planes, noises, strict=True):
+            planes.copy_(denoised(planes, found, pixels.black, prior, network))
     return pixels.restored()
 
 
-@fork_safe
+@shielded
 def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
     """Undo a known blur. Nothing is assumed of the scene beyond the image's edges.
 
@@ -89,7 +95,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         image: As for `denoise`.
         kernel: A 2-D array, as `scipy.ndimage.convolve` takes it.
         noise: The standard deviation in the blurred image, in its own units. None estimates it.
-        checkpoint: As for `denoise`.
+        checkpoint: Another prior than the shipped one: a `conv_lfista`, or what `load` takes.
 
     Returns:
         The sharp image, in the shape, type and scale that the blurred one came in.
@@ -104,7 +110,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         >>> bool(abs(sharp - edge).mean() < abs(convolve(edge, kernel) - edge).mean() / 2)
         True
     """
-    prior = prior_of(checkpoint)
+    prior = prior_of(checkpoint, image)
     pixels = Pixels(image)
     shape = tuple(pixels.planes.shape[2:])
     kernel = as_tensor(kernel, "the kernel").cpu()
@@ -113,9 +119,10 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     if kernel.is_complex() or not kernel.sum() > 1e-3 * kernel.abs().sum():
         raise InputError("the kernel is complex, or its sum is not positive: give a blur, or use imaging.reconstruct.")
     gain = kernel.sum().item()
+    noises = _noises(pixels, noise)
 
-    def restore(plane: Tensor, _: tuple[int, int]) -> Tensor:
-        sigma = max(_estimated(plane, noise, pixels), LEAST_BLUR_NOISE)
+    def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
+        sigma = max(noises[place[0]].levels[place[1]], LEAST_BLUR_NOISE)
 
         def restore_tile(rows: slice, columns: slice) -> Tensor:
             blur = Blur(kernel / gain, plane[rows, columns].shape)
@@ -127,7 +134,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     return pixels.restored(1 / gain)
 
 
-@fork_safe
+@shielded
 def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
     """Fill in missing pixels, scratches and small holes.
 
@@ -135,7 +142,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         image: As for `denoise`. The missing pixels may hold anything, NaN too.
         mask: 1 or True at the known pixels, for the rows and columns, or in the image's own shape.
         noise: The standard deviation at the known pixels, in the image's own units. None estimates it.
-        checkpoint: As for `denoise`.
+        checkpoint: As for `deblur`.
 
     Returns:
         The whole image, in the shape, type and scale that it came in.
@@ -149,7 +156,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
         True
     """
-    prior = prior_of(checkpoint)
+    prior = prior_of(checkpoint, image)
     pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
     sigma = _scaled(noise, pixels.unit)
 
@@ -172,7 +179,7 @@ def _restored(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float | N
     return with_found_noise(prior, operator, b)[0] if noise is None else through(prior, operator, b, noise)
 
 
-@fork_safe
+@shielded
 def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, checkpoint: Checkpoint = None) -> Any:
     """Reconstruct an image from block compressive sensing.
 
@@ -180,7 +187,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         measurements: (block rows, block columns, m), or a stack of such.
         matrix: m×side². It measures each block, flattened row by row.
         noise: The measurements' standard deviation. None estimates it.
-        checkpoint: As for `denoise`.
+        checkpoint: As for `deblur`.
 
     Returns:
         The image of side·(block rows) × side·(block columns) pixels, in the measurements' precision.
@@ -195,7 +202,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         >>> image.shape, bool(abs(image - 1).max() < 0.01)
         ((16, 24), True)
     """
-    prior = prior_of(checkpoint)
+    prior = prior_of(checkpoint, measurements)
     b = as_tensor(measurements, "the measurements").cpu()
     block = BlockSensing(matrix, (1, 1))
     if b.dim() < 3 or b.shape[-1] != block.output_shape[-1]:
@@ -226,7 +233,7 @@ def _each_signal(
     return torch.stack(images).reshape(*b.shape[:-axes], *images[0].shape).numpy()
 
 
-@fork_safe
+@shielded
 def reconstruct(
     b: Any,
     operator: Any,
@@ -242,7 +249,7 @@ def reconstruct(
         operator: An `Operator` on 2-D images; or a matrix, or a SciPy or PyLops operator, on flattened ones.
         noise: The standard deviation of b's entries. None estimates it.
         shape: That of a flattened image. The default is a PyLops operator's own, or else a square.
-        checkpoint: As for `denoise`.
+        checkpoint: As for `deblur`.
 
     Returns:
         The image, in b's precision. It is complex where the operator's adjoint is.
@@ -256,12 +263,13 @@ def reconstruct(
         >>> unfold.imaging.reconstruct(downsampling @ np.tri(32).ravel(), downsampling).shape
         (32, 32)
     """
-    prior = prior_of(checkpoint)
+    prior = prior_of(checkpoint, b)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
     if len(own_axes) > 1 and signals.shape[-len(own_axes) :] == own_axes:
         signals = signals.flatten(-len(own_axes))
+    signals = as_tensor(as_items(signals.numpy(), on_images.output_shape, "rows", "the signals"), "the signals")
     leading = leading_axes(signals, on_images.output_shape)
     signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
     Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))

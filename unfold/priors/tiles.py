@@ -45,14 +45,14 @@ def _keep_freed_memory() -> None:
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
-def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
+def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MARGIN) -> Tensor:
     """apply(images), for (batch, rows, columns)."""
     _keep_freed_memory()
     result = torch.empty_like(images)
     for (top, bottom), (left, right) in product(*map(_stretches, images.shape[1:])):
-        above = min(top, MARGIN)
-        before = min(left, MARGIN)
-        tile = apply(images[:, top - above : bottom + MARGIN, left - before : right + MARGIN])
+        above = min(top, margin)
+        before = min(left, margin)
+        tile = apply(images[:, top - above : bottom + margin, left - before : right + margin])
         result[:, top:bottom, left:right] = tile[:, above : above + bottom - top, before : before + right - left]
         if (bar := _bar.get()) is not None:
             pixels = len(images) * (bottom - top) * (right - left)

@@ -1,0 +1,8 @@
+kind: camera
+images: null # a folder of grey photographs; null for scikit-image's
+held_out: null # its last images by name, for validation and the test; null for two sevenths
+size: 96
+seed: 0
+train_size: null # not used: crops are always new
+validation_size: 8
+test_size: 4

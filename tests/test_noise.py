@@ -1,0 +1,71 @@
+"""The blind call on the noise of instruments."""
+
+import logging
+
+import numpy as np
+import pytest
+from scipy.ndimage import convolve, gaussian_filter
+from skimage import data
+
+import unfold
+from unfold import imaging
+
+
+def psnr(image, clean):
+    return 10 * np.log10(255**2 / np.mean((image - clean.astype(float)) ** 2))
+
+
+def grain(rng, shape):
+    smooth = gaussian_filter(rng.normal(size=shape), 0.8, axes=(0, 1))
+    return 8 * smooth / smooth.std()
+
+
+def notes(caplog):
+    return [record.getMessage() for record in caplog.records if record.name == "unfold"]
+
+
+@pytest.fixture(autouse=True)
+def _with_notes(caplog):
+    caplog.set_level(logging.INFO, "unfold")
+
+
+def test_correlated_noise_goes_about_as_with_a_level_by_hand(rng, caplog):
+    clean = data.astronaut()[30:158, 160:288] * 0.8 + 25
+    noisy = clean + grain(rng, clean.shape)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 15), clean) - 0.7
+    (note,) = notes(caplog)
+    assert "correlated" in note
+
+
+def test_photon_noise_goes_as_through_anscombes_transform(rng, caplog):
+    field = gaussian_filter(rng.normal(size=(192, 192)), 6)
+    clean = 0.5 + 20 * np.maximum(field / field.std(), 0)
+    counts = rng.poisson(clean).astype(float)
+    by_hand = imaging.denoise(2 * np.sqrt(counts + 3 / 8), 1.0) ** 2 / 4 - 1 / 8
+    assert psnr(imaging.denoise(counts), clean) > psnr(by_hand, clean) - 1
+    assert "grows with the light" in notes(caplog)[0]
+
+
+def test_white_noise_goes_as_with_its_true_level(rng, caplog):
+    clean = data.camera()[100:228, 200:328]
+    noisy = clean + rng.normal(0, 25, clean.shape)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 25), clean) - 0.1
+    assert "is white" in notes(caplog)[0]
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
+def test_texture_is_not_noise(name):
+    clean = getattr(data, name)()[:192, :192]
+    assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
+
+
+def test_deblurring_does_not_blow_up_correlated_noise(rng):
+    clean = data.camera()[100:196, 200:296].astype(float)
+    kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
+    blurred = convolve(clean, kernel) + grain(rng, clean.shape)
+    assert psnr(imaging.deblur(blurred, kernel), clean) > psnr(blurred, clean)
+
+
+def test_the_blind_denoiser_takes_no_level():
+    with pytest.raises(unfold.InputError, match="takes no level"):
+        imaging.denoise(np.eye(16), 1, checkpoint="blind_denoiser")

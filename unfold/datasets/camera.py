@@ -1,0 +1,134 @@
+"""Colour crops under the simulated noise of instruments, and some under none, for the blind denoiser."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from PIL import Image
+
+from unfold.datasets.instrument_noise import as_jpeg, camera_noise, photon_noise, texture
+from unfold.datasets.photo_files import photographs
+from unfold.datasets.source import Case, Samples, Source, from_range
+from unfold.errors import check_count, optional
+from unfold.imaging.pixels import OPPONENT
+from unfold.problems import Problem
+from unfold.problems.restoration import Identity, Restoration
+
+#: scikit-image's colour photographs that training also sees.
+COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
+#: A crop's error counts as a share of its noise's variance, or of this level's if it is clean.
+LEAST_LEVEL = 2.5 / 255
+
+
+def _without_grain(image: np.ndarray) -> np.ndarray:
+    smooth = optional("skimage.restoration", "imaging").denoise_tv_chambolle
+    if image.ndim == 2:
+        return smooth(image, 0.05, max_num_iter=20)
+    return np.rint(255 * smooth(image / np.float32(255), 0.04, max_num_iter=20, channel_axis=2).clip(0, 1)).astype("u1")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Camera(Source):
+    """`images` is a folder of grey photographs, or None for scikit-image's. They are coloured at random.
+
+    The sizes of the splits count sets of crops.
+    """
+
+    kind: ClassVar[str] = "camera"
+    varies: ClassVar[bool] = True
+    gives_images: ClassVar[bool] = True
+    default_sizes: ClassVar[dict[str, int]] = {"train": 1, "validation": 8, "test": 4}
+
+    images: Any = None
+    held_out: int | None = None
+    size: int = 96
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("data.size", self.size, least=16)
+
+    def problem(self, lam: float) -> Problem:
+        return Restoration(Identity((3, self.size, self.size)))
+
+    @cached_property
+    def _photographs(self) -> dict[tuple[str, bool], list[Image.Image]]:
+        """By split, or "colour", and by whether their grain is removed. Enlarged, that would pass for noise to keep."""
+        splits = ("train", "validation", "test")
+        sets = {split: [*photographs(self.images, split, 16, self.held_out).values()] for split in splits}
+        loaded = (getattr(optional("skimage.data", "imaging"), name)() for name in COLOUR_PHOTOGRAPHS)
+        sets["colour"] = [each[0] if isinstance(each, tuple) else each for each in loaded]
+        return {
+            (name, is_smooth): [Image.fromarray(_without_grain(image) if is_smooth else image) for image in images]
+            for name, images in sets.items()
+            for is_smooth in (False, True)
+        }
+
+    def _crop(self, images: list[Image.Image], rng: np.random.Generator, zoom: float) -> np.ndarray:
+        """Enlarged by `zoom`, since a camera's pixels are often finer than its lens."""
+        image = images[rng.integers(len(images))]
+        side = min(round(self.size / zoom), *image.size)
+        left, top = (int(rng.integers(length - side + 1)) for length in image.size)
+        crop = image.resize((self.size,) * 2, Image.Resampling.BICUBIC, (left, top, left + side, top + side))
+        pixels = np.rot90(np.atleast_3d(np.asarray(crop, np.float32)), int(rng.integers(4)))
+        return (pixels[::-1] if rng.random() < 0.5 else pixels).clip(0) / (255 if image.mode == "RGB" else 1)
+
+    def _layer(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
+        is_smooth = zoom > 1 and rng.random() < 0.85
+        if split == "train" and zoom < 6 and rng.random() < 0.3:
+            return self._crop(self._photographs["colour", is_smooth], rng, min(zoom, 2) * 0.8)[:, :, rng.permutation(3)]
+        grey = self._crop(self._photographs[split, is_smooth], rng, zoom)
+        # Colour changes where the brightness does, and slowly elsewhere.
+        tints = rng.normal(0, from_range(rng, (0.03, 0.5)), 3) + rng.normal(0, from_range(rng, (0.02, 0.4)), (4, 3))
+        tint = np.stack([np.interp(grey[:, :, 0], np.linspace(0, 1, 4), column) for column in tints.T], 2)
+        drift = rng.normal(0, 0.25, 3) * (self._crop(self._photographs[split, True], rng, 24) - 0.5)
+        return (grey * np.exp(tint + drift - tint.max(2, keepdims=True) / 2)).astype(np.float32)
+
+    def _scene(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
+        """Objects in front of each other. Many are nearly flat, as walls and plastic are."""
+
+        def surface() -> np.ndarray:
+            if zoom <= 1 or rng.random() < 0.5:
+                return self._layer(split, rng, zoom)
+            layer = self._layer(split, rng, from_range(rng, (6, 40)) if rng.random() < 0.85 else zoom)
+            return layer + (from_range(rng, (0.05, 0.8)) - 1) * (layer - layer.mean((0, 1)))
+
+        scene = surface()
+        while rng.random() < 0.45:
+            field = self._crop(self._photographs[split, True], rng, from_range(rng, (6, 30)))
+            steepness = np.hypot(*np.gradient(field[:, :, 0]))[:, :, None] + 1e-5
+            cover = (0.5 + (field - np.median(field)) / (steepness * from_range(rng, (1, 6)))).clip(0, 1)
+            scene = scene + cover * (surface() - scene)
+        return scene.clip(0, 1)
+
+    def _pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        kind = rng.choice(["camera", "photons", "clean"], p=[0.74, 0.14, 0.12])
+        is_grey = rng.random() < {"camera": 0.06, "photons": 0.85, "clean": 0.5}[kind]
+        is_sharp = rng.random() < {"camera": 0.12, "photons": 0.3, "clean": 0.95}[kind]
+        finest = 0.55 if kind == "clean" else 1  # reduced photographs have the textures that look most like noise
+        clean = self._scene(split, rng, rng.uniform(finest, 1) if is_sharp else from_range(rng, (1.2, 4)))
+        if rng.random() < (0.25 if kind == "clean" else 0.02):
+            clean = (0.25 + clean / 2 + texture(rng, self.size)).clip(0, 1)
+        clean = clean.mean(2, keepdims=True).repeat(3, 2) if is_grey else clean
+        if kind == "photons":  # fluorescence: something bright on the dark
+            glow = abs(clean - np.quantile(clean, rng.uniform(0, 0.7))) if rng.random() < 0.3 else clean
+            glow = (glow - np.quantile(glow, rng.uniform(0, 0.7))).clip(0)
+            glow = (glow / (glow.max() + 1e-3)) ** rng.uniform(1, 2)
+            clean = glow * from_range(rng, (0.1, 0.95)) + from_range(rng, (0.002, 0.04))
+            noisy = clean + photon_noise(rng, clean, is_grey)
+            floor = rng.uniform(0, 0.03)
+            return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
+        clean = clean ** from_range(rng, (0.7, 1.8)) * (1 if is_sharp else rng.uniform(0.6, 1.1))
+        noisy = clean if kind == "clean" else clean + camera_noise(rng, clean, is_grey)
+        if rng.random() < 0.35:
+            return noisy.clip(0, 1), clean.clip(0, 1)
+        # The target is compressed too, so that a clean JPEG is left as it is.
+        settings = (int(rng.choice([rng.integers(65, 86), rng.integers(86, 100)])), int(rng.integers(3)))
+        return as_jpeg(noisy, *settings), as_jpeg(clean, *settings)
+
+    def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
+        pairs = np.array([self._pair(split, rng) for _ in range(count or 8)], np.float32) @ OPPONENT.T
+        b, truth = torch.from_numpy(pairs).permute(1, 0, 4, 2, 3).contiguous()
+        weight = 1 / ((b - truth).square().mean((1, 2, 3)) + LEAST_LEVEL**2)
+        return Case("simulated noise", self.problem(1.0), Samples(b, truth, weight=weight))

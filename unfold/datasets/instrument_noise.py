@@ -1,0 +1,73 @@
+"""Simulated noise of cameras and microscopes, on images of (rows, columns, 3) from 0 to 1."""
+
+import io
+
+import numpy as np
+from PIL import Image
+from scipy import fft
+
+from unfold.datasets.source import from_range
+from unfold.imaging.pixels import OPPONENT
+
+
+def _coloured(rng: np.random.Generator, side: int, count: int, slope: float, cutoff: float) -> np.ndarray:
+    """Fields of variance 1 whose amplitudes fall as frequency^−slope, and fast beyond `cutoff` cycles a pixel."""
+    frequency = np.hypot(fft.fftfreq(side)[:, None] * rng.uniform(0.9, 1.1), fft.rfftfreq(side)).astype(np.float32)
+    amplitudes = (frequency + 0.01) ** -slope * (1 + (frequency / cutoff) ** 2 / 2) ** -rng.uniform(1, 3)
+    fields = fft.irfft2(fft.rfft2(rng.standard_normal((count, side, side), np.float32)) * amplitudes, (side, side))
+    return np.moveaxis(fields / fields.std(), 0, 2).astype(np.float32)
+
+
+def _by_light(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
+    """A factor on the noise. A tone curve makes it fall with the light, and photons make it rise."""
+    light = clean if rng.random() < 0.4 else clean.mean(2, keepdims=True)
+    curve = np.exp(rng.normal(0, 0.3, 4) + rng.uniform(-0.5, 0.25) * np.arange(4) + [-0.2, 0, 0, 0])
+    factor = np.interp(light, [0, 0.2, 0.6, 1], curve).astype(np.float32)
+    return factor / np.sqrt(np.mean(factor**2))
+
+
+def camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> np.ndarray:
+    """Smooth from demosaicing and from the camera's own filters, and smoother still in the colours."""
+    side = len(clean)
+    level = from_range(rng, (1.6, 10) if rng.random() < 0.85 else (8, 18)) / 255
+    is_white = rng.random() < 0.06
+    slope, cutoff = (0, 9) if is_white else (rng.uniform(0, 0.5), from_range(rng, (0.13, 0.7)))
+    brightness = _coloured(rng, side, 1, slope, cutoff)
+    if is_grey:
+        return 0.8 * level * _by_light(rng, clean) * brightness
+    if is_white or rng.random() < 0.12:  # the channels are alike, and independent
+        colours = _coloured(rng, side, 2, slope, cutoff)
+    else:
+        colours = _coloured(rng, side, 2, rng.uniform(0.1, 0.6), from_range(rng, (0.06, 0.35)))
+        colours *= from_range(rng, (0.2, 0.9))
+    noise = np.concatenate([brightness, colours], 2) @ OPPONENT
+    noise *= np.exp(rng.normal(0, 0.1, 3)).astype(np.float32) / noise.std()
+    if rng.random() < 0.3:  # a camera's own denoiser leaves specks
+        noise *= np.exp(rng.uniform(0.1, 0.35) * _coloured(rng, side, 1, 0, 0.3))
+    return level * _by_light(rng, clean) * noise
+
+
+def texture(rng: np.random.Generator, side: int) -> np.ndarray:
+    """Like grass or sand: as fine and random as noise, but stronger than any camera's."""
+    field = _coloured(rng, side, 1, rng.uniform(0.1, 0.9), from_range(rng, (0.15, 0.8)))
+    ridges = abs(_coloured(rng, side, 1, rng.uniform(0, 0.6), from_range(rng, (0.08, 0.4))))
+    field += rng.uniform(-3, 3) * (ridges - ridges.mean())
+    return field * np.float32(from_range(rng, (22, 50)) / 255 / field.std())
+
+
+def photon_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> np.ndarray:
+    """From 12 to 1,000 photons at white, with an amplifier's spread and a little noise of reading."""
+    light = clean[:, :, :1] if is_grey else clean
+    photons = from_range(rng, (12, 150) if rng.random() < 0.8 else (150, 1000))
+    counts = rng.poisson(light * photons).astype(np.float32)
+    spread = np.sqrt(counts * rng.uniform(0, 0.5) ** 2 + rng.uniform(0, 0.5) ** 2)
+    noise = (counts + spread * rng.standard_normal(counts.shape, np.float32)) / photons - light
+    return noise + rng.uniform(0, 0.1) * np.roll(noise, 1, int(rng.integers(2)))  # a scan smears along its lines
+
+
+def as_jpeg(image: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
+    content = io.BytesIO()
+    Image.fromarray(np.rint(255 * image.clip(0, 1)).astype(np.uint8)).save(
+        content, "JPEG", quality=quality, subsampling=subsampling
+    )
+    return np.asarray(Image.open(content), np.float32) / 255
