@@ -30,10 +30,18 @@ def application(kind: str, **keys: object) -> dict:
     return {"data": source_from({"kind": kind, **keys, **SIZES}), "target": "truth"}
 
 
+IMAGE_LAYERS = ("learned_prox", "ista_net", "fista_net")
 AGAIN = ("lista", "lfista", "deblur")
 CASES = {
     **{name: {"model": name, "target": "lasso" if kind.solves_lasso else "truth"} for name, kind in NETWORKS.items()},
     "conv_lfista": {},
+    "blind_denoiser": {},
+    "posterior": application("thin_beds", length=24) | {"model": "posterior", "channels": 2, "entries": 24},
+    "posterior_snapshots": application("directions", sensors=4, directions=8, snapshots=2)
+    | {"model": "auto", "channels": 2},
+    "variances": application("emitters", size=4, zoom=2) | {"model": "variances", "channels": 2, "block": 2},
+    **{name: application("ct", size=8, angles=4) | {"model": name, "channels": 2} for name in IMAGE_LAYERS},
+    "lista_complex": {"model": "lista", "data": DATA.but(complex=True)},
     "any_lasso_coupled": {"model": "any_lasso", "coupled": True, "warm_dual": True},
     "any_recovery_angles": {"model": "any_recovery", "target": "truth", "angles": True},
     "alista_truth": {"model": "alista", "target": "truth"},
@@ -57,7 +65,7 @@ def record(name: str, data: unfold.Data = DATA, **case: object) -> None:
     network = unfold.train(data, trainer=QUIET | {"max_steps": 30}, **SETTINGS, **case).network
     b = data.samples(network.problem, "test").b.numpy()
     recorded = {"b": b, "x": network.encode(b)}
-    if not network.needs_problem:  # stored as the shipped ones are
+    if network.name.startswith("any"):  # stored as the shipped ones are
         recorded["A"] = A.numpy()
         network.bind(None)
     unfold.save(network, FOLDER / f"{name}.safetensors")
@@ -72,6 +80,14 @@ def record_prior(name: str) -> None:
     mask = np.random.default_rng(1).random(b.shape) < 0.6
     unfold.save(network, FOLDER / f"{name}.safetensors")
     np.savez(FOLDER / f"{name}.npz", b=b, mask=mask, x=unfold.imaging.inpaint(b, mask, 0.05, checkpoint=network))
+
+
+def record_denoiser(name: str) -> None:
+    data = source_from({"kind": "camera", "size": 16, "validation_size": 1})
+    network = unfold.train(data, name, trainer=QUIET | {"max_steps": 20}, channels=2, evaluation=False).network
+    case = data.case(data.problem(1), "test", data.rng("test"), 1)
+    unfold.save(network, FOLDER / f"{name}.safetensors")
+    np.savez(FOLDER / f"{name}.npz", b=case.samples.b, x=network.on(case.problem).encode(case.samples.b))
 
 
 class Snapshot(lightning.Callback):
@@ -90,11 +106,12 @@ class Snapshot(lightning.Callback):
 
 
 if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
     for name, case in CASES.items():
         # An earlier format's file already proves that a network opens, unless the network has changed since.
         is_stored = any(FOLDER.parent.glob(f"*/{name}.safetensors")) and name not in AGAIN
         if not (is_stored or (FOLDER / f"{name}.safetensors").exists()):
-            (record_prior if name == "conv_lfista" else record)(name, **case)
+            {"conv_lfista": record_prior, "blind_denoiser": record_denoiser}.get(name, record)(name, **case)
     if not (FOLDER / "interrupted_run").exists():
         with tempfile.TemporaryDirectory() as run:
             trainer = {
@@ -103,5 +120,5 @@ if __name__ == "__main__":
                 "enable_progress_bar": False,
                 "callbacks": [Snapshot(Path(run))],
             }
-            network = unfold.train(DATA, trainer=trainer, out=run, **SETTINGS).network
+            network = unfold.train(DATA, trainer=trainer, out=run, seed=2, **SETTINGS).network
             unfold.save(network, FOLDER / "finished_run" / "model.safetensors")

@@ -18,22 +18,26 @@ from unfold import problems as p
 from unfold.applications import source_from
 from unfold.cli.config import options
 from unfold.networks.saving import shipped
+from unfold.problems.restoration import Identity, Restoration
 
 # Written by scripts/make_fixtures.py. They stand for users' files, so they are never made again.
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 
 
+PRIORS = ("auto", "posterior", "variances", "learned_prox", "ista_net", "fista_net", "blind_denoiser")
 FORMATS = sorted(FIXTURES.parent.glob("format_*"))
 STORED = [path for folder in FORMATS for path in sorted(folder.glob("*.safetensors"))]
 
 
 def test_every_network_has_a_stored_model():
-    assert set(options("model")) <= {path.stem for path in STORED}
+    assert set(options("model")) - {"auto"} <= {path.stem for path in STORED}
 
 
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_stored_models_give_their_recorded_output(path):
     network, recorded = unfold.load(path), np.load(path.with_suffix(".npz"))
+    if network.name == "blind_denoiser":
+        network = network.on(Restoration(Identity(recorded["b"].shape[1:])))
     if "A" in recorded:
         network = network.on(unfold.Lasso(recorded["A"], 0.1))
     if network.name == "conv_lfista":
@@ -119,7 +123,7 @@ def test_a_users_own_penalty_is_stored_by_its_arguments(rng):
 @pytest.mark.parametrize(
     ("name", "settings", "parts"),
     [
-        *((name, {}, {}) for name in options("model") if not name.startswith(("conv", "any"))),
+        *((name, {}, {}) for name in options("model") if not name.startswith(("conv", "any", *PRIORS))),
         ("lfista", {"matrices": True}, {}),
         ("lfista", {}, {"loss": p.Logistic(), "penalty": p.GroupLasso(4)}),
     ],
