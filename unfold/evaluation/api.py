@@ -20,7 +20,7 @@ from unfold.networks.binding import in_precision
 from unfold.networks.network import Network
 from unfold.networks.saving import as_network
 from unfold.problems import Problem
-from unfold.problems.operators import are_same
+from unfold.problems.checks import are_same
 from unfold.problems.part import fingerprint
 from unfold.problems.targets import TRUTH
 from unfold.settings import is_gone, plain, section

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfold.errors import InputError
 from unfold.problems import Problem
-from unfold.problems.operators import are_same
+from unfold.problems.checks import are_same
 from unfold.storage import check_fits
 from unfold.tensors import cast
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from unfold.errors import InputError, check_count, first_line
 from unfold.problems.adjoints import LinearMap, pulled_back
-from unfold.problems.operators import Operator, check_linear, random_codes
+from unfold.problems.checks import check_linear
+from unfold.problems.operators import Operator, random_codes
 from unfold.tensors import cast
 
 #: Lanczos approaches the norm from below.

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
+from unfold.problems.checks import check_adjoint
 from unfold.problems.external import as_operator
 from unfold.problems.losses import LeastSquares, Logistic, Loss, Poisson
-from unfold.problems.operators import Dense, Operator, check_adjoint, plain_matrix
+from unfold.problems.operators import Dense, Operator, plain_matrix
 from unfold.problems.part import Part
 from unfold.problems.penalties import L1, GroupLasso, Norm, Penalty, check_broadcast
 from unfold.shield import shielded

@@ -23,7 +23,7 @@ from unfold.networks.network import Network
 from unfold.networks.registry import NETWORKS, USERS_CLASSES, stored_name
 from unfold.networks.saving import as_network, description_of
 from unfold.problems import Operator, Problem
-from unfold.problems.operators import are_same
+from unfold.problems.checks import are_same
 from unfold.problems.targets import as_target
 from unfold.settings import (
     IN_MEMORY,
