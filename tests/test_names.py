@@ -109,3 +109,16 @@ def test_a_layout_that_fits_one_way_is_taken():
         np.testing.assert_array_equal(as_items(given_as, (3, 4), "auto", "b.npy"), sinogram)
     with pytest.raises(unfold.InputError, match="must have 3×4"):
         as_items(sinogram.reshape(2, 6), (3, 4), "auto", "b.npy")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,a,b,c\n5 nm,3,2,1\ny,4,5,6\nz,9,7,8",
+        "Report,,,\nname,a,b,c\nx,3,2,1\ny,4,5,6\nz,9,7,8",
+        "name,a,b,c,Sum\nx,3,2,1,6\ny,4,5,6,15\nz,9,7,8,24\nTotal,16,14,15,45",
+    ],
+)
+def test_no_row_of_data_is_lost_and_no_total_gained(tmp_path, text):
+    (tmp_path / "table.csv").write_text(text)
+    assert read_array(tmp_path / "table.csv").tolist() == [[3, 2, 1], [4, 5, 6], [9, 7, 8]]

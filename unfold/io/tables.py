@@ -14,6 +14,7 @@ from unfold.io.text import Row, Sheet, all_integers, counts_from_zero, numbers_o
 
 _INDEX_NAMES = {"", "unnamed: 0", "index", "id"}
 _CLASS_NAME = re.compile(r"labels?|class|category", re.I)
+_TOTAL_NAME = re.compile(r"(grand )?(totals?|sum):?", re.I)
 _RAMP_NAME = re.compile(r"ramp|slope|linear|trend|baseline|drift", re.I)
 
 
@@ -77,7 +78,16 @@ def _parsed(path: Path, content: bytes) -> Table:
     is_header_axis = axis is not None and not axis.is_column
     headings = () if is_header_axis or sheet.has_numbered_header else [names[column] for column in columns]
     found = Names(_row_names(sheet, len(values)), _if_all(headings[len(headings) - values.shape[1] :]))
+    for kind in ("row", "column"):
+        if found.rows and _is_total(found.rows[-1], values):
+            notes.append(f"the {kind} '{found.rows[-1]}' is the sum of the others, and is left out.")
+            values, found = values[:-1], Names(found.rows[:-1], found.columns)
+        values, found = values.T, found.transposed
     return Table(values, axis, found, tuple(f"{path.name}: {note}" for note in notes))
+
+
+def _is_total(name: str, rows: np.ndarray) -> bool:
+    return bool(_TOTAL_NAME.fullmatch(name)) and len(rows) > 2 and np.allclose(rows[:-1].sum(0), rows[-1], rtol=1e-3)
 
 
 def _if_all(names: Sequence[str]) -> tuple[str, ...] | None:

@@ -114,7 +114,7 @@ def _lines(path: Path, raw: bytes) -> list[tuple[int, str]]:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")  # digits are the same in every legacy code page
     text = unicodedata.normalize("NFKC", text).translate({0x2212: "-", 0x2013: "-", 0xFEFF: "", 0x200B: "", 0x1A: ""})
-    comment = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|sep=.$)")  # a spreadsheet's #DIV/0! is a cell
+    comment = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|```|sep=.$)")  # a spreadsheet's #DIV/0! is a cell
     lines = [(number, line) for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1) if not comment.match(line)]
     lines = [(number, line) for number, line in lines if line.strip(' \t,;|"')]
     if not lines:
@@ -161,7 +161,10 @@ def _split_header(
         words = sum(map(_is_word, cells))
         numbers = sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells)
         is_data = not words or (numbers >= words and is_whole and not counts_from_zero(row.cells[1:]))
-        if is_data and (row is rows[-1] or not _is_axis_header(row.cells, word_columns)):
+        # Under a header, a few numbers are in order by chance.
+        may_be_axis = row is not rows[-1] and not (start and len(rows[start - 1].cells) == width <= LEAST_LENGTH)
+        is_title = len(row.cells) > 1 and not any(row.cells[1:]) and _is_word(row.cells[0]) and row is not rows[-1]
+        if is_data and not is_title and not (may_be_axis and _is_axis_header(row.cells, word_columns)):
             return rows[start - 1].cells if start else None, rows[start:]
     raise InputError(f"{path} holds no rows of numbers: save a table of numbers in it.")
 
