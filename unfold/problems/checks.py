@@ -11,6 +11,7 @@ from unfold.tensors import dot
 DOT_TEST_TOLERANCE = 1e-3
 
 
+@torch.no_grad()
 def are_same(first: Operator, second: Operator) -> bool:
     """Whether two operators are the same map, to single precision."""
     if first.original is second.original:

@@ -127,7 +127,6 @@ def _lanczos(operator: Operator) -> float:
     return top_eigenvalue(operator.like(start).gram, start)
 
 
-@torch.no_grad()
 class SVD(NamedTuple):
     """A = left·diag(values)·right, without the directions that are zero to single precision."""
 
