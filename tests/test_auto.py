@@ -1,6 +1,7 @@
 """The layers that learn a prior, against their equations, and what `auto` picks."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,6 +16,7 @@ from unfold.networks import covariances
 from unfold.problems.lines import lines_of
 from unfold.problems.targets import as_target
 from unfold.training.auto import chosen
+from unfold.training.callbacks import BestWeights
 
 RNG = np.random.default_rng(0)
 WAVELET = np.array([-0.3, -0.4, 0.4, 1, 0.4, -0.4, -0.3])
@@ -151,3 +153,12 @@ def test_the_presets_have_their_noise(rng, kind, snr_db):
     data = source_from({"kind": kind, "test_size": 100} | ({"section": "s.npz"} if kind == "section" else {}))
     test = data.samples(problem := data.problem(1), "test")
     assert nmse_db(test.b, problem.operator.like(test.b)(test.truth)) == pytest.approx(-snr_db, abs=0.4)
+
+
+@pytest.mark.parametrize("prefers_last, kept", [(False, -10), (True, -9.5)])
+def test_later_weights_win_a_near_tie_where_nothing_can_be_overfitted(prefers_last, kept):
+    network = unfold.Network.named("lfista", unfold.Lasso(np.eye(2), 0.1), layers=1)
+    best = BestWeights(SimpleNamespace(network=network), None, [], 0, prefers_last)
+    for error in (-10, -9.5, -8.8):
+        best.consider(None, {"nmse_db": error})
+    assert best.best_db == kept

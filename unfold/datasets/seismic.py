@@ -91,6 +91,7 @@ class Section(Traces):
     """
 
     kind: ClassVar[str] = "section"
+    never_repeats: ClassVar[bool] = False  # its pieces are all from one section
     default_sizes: ClassVar[dict[str, int]] = {"train": 2000, "validation": 32, "test": 100, "stress": 0}
     operator_keys = (*Traces.operator_keys, "traces")
 

@@ -114,6 +114,11 @@ class Source:
         return self.synthetic
 
     @property
+    def never_repeats(self) -> bool:
+        """Whether every example is simulated anew."""
+        return self.streams and not self.is_read_in_batches
+
+    @property
     def is_read_in_batches(self) -> bool:
         """Whether the training split may be too large to hold."""
         return False

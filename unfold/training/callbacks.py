@@ -43,13 +43,23 @@ class AtomicCheckpoints(TorchCheckpointIO):
             raise InputError(f"{path} is damaged ({first_line(error)}): delete it to train from the start.") from error
 
 
+#: A few hard signals make most of a validation error, so early weights can lead by this much through luck.
+VALIDATION_NOISE_DB = 1.0
+
+
 class BestWeights(lightning.Callback):
-    """Keeps the weights with the lowest validation error, and writes them and a checkpoint into the run's folder."""
+    """Keeps the weights with the lowest validation error, and writes them and a checkpoint into the run's folder.
+
+    Where nothing can be overfitted, it `prefers_last`, unless they are clearly worse.
+    """
 
     state_key = "Keeper"  # the name under which checkpoints have its state
 
-    def __init__(self, module: Any, folder: Path | None, data_print: list[float], began: float) -> None:
+    def __init__(
+        self, module: Any, folder: Path | None, data_print: list[float], began: float, prefers_last: bool = False
+    ) -> None:
         self.module = module
+        self.prefers_last = prefers_last
         self.folder = folder
         self.data_print = data_print
         self.began = began
@@ -64,8 +74,9 @@ class BestWeights(lightning.Callback):
     def consider(self, trainer: lightning.Trainer, scores: dict[str, float]) -> None:
         weights = self.module.network.state_dict()
         error = scores.get("loss", scores["nmse_db"])  # the user's own criterion, if there is one
-        if (error < self.least or not self.best) and all(value.isfinite().all() for value in weights.values()):
-            self.least = error if math.isfinite(error) else math.inf
+        bar = self.least + VALIDATION_NOISE_DB * (self.prefers_last and "loss" not in scores)
+        if (error < bar or not self.best) and all(value.isfinite().all() for value in weights.values()):
+            self.least = min(self.least, error) if math.isfinite(error) else math.inf
             self.best_db = scores["nmse_db"]
             self.best = {name: value.cpu().clone() for name, value in weights.items()}
             self.write_model(trainer)

@@ -314,10 +314,11 @@ def _train(
         if "choice" in config and config["trainer"]["enable_progress_bar"] and trainer.is_global_zero:
             print(config["choice"], flush=True)
         checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
+        prefers_last = isinstance(module.network, LearnedPrior) and examples.source.never_repeats
         watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
         fit(
             trainer,
-            BestWeights(module, folder, examples.data_print(), began),
+            BestWeights(module, folder, examples.data_print(), began, prefers_last),
             watching,
             Batches(examples.batch),
             checkpoint,
