@@ -21,6 +21,8 @@ from unfold.tensors import cast
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 #: White noise reads the same in 2×2 means, but for texture, which raises it. Beyond this factor it is not white.
 WHITE_RATIO = 1.6
+#: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
+UNSEEN = 2
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the middle part on which correlated noise is measured, and the pixels that its tiles see around them.
@@ -89,7 +91,10 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         return blindly_denoised(planes, black, chosen)
     device = next(prior.parameters()).device
     if noise.kind == CORRELATED and chosen is None:
-        return blindly_denoised(planes, black, _blind_denoiser(device))
+        result = blindly_denoised(planes, black, _blind_denoiser(device))
+        # The network keeps more detail, and the prior leaves less grain. In the colours the network is the better.
+        result[0].lerp_(white_denoised(prior, planes[0], noise.levels[0]), 0.5)
+        return result
     if noise.kind == PHOTON:
         result = stabilised_denoised(prior, planes, noise.lines)
         # The two err differently. In colour the second would cost more time than it gains.
@@ -107,9 +112,9 @@ def _middle(planes: Tensor, side: int) -> Tensor:
 
 
 def _equivalent_levels(noise: Tensor) -> list[float]:
-    """The largest of k·σ(k×k means), for k = 1, 2 and 4."""
+    """From the largest of k·σ(k×k means), for k = 1, 2 and 4, of the noise that was removed."""
     by_scale = [side * functional.avg_pool2d(noise, side).square().mean((1, 2)).sqrt() for side in (1, 2, 4)]
-    return torch.stack(by_scale).amax(0).tolist()
+    return (UNSEEN * torch.stack(by_scale).amax(0)).tolist()
 
 
 def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Tensor:
