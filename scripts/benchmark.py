@@ -1,5 +1,7 @@
 """unfold against SPAMS, scikit-learn and PyLops. Needs the `bench` extra and an idle machine; writes docs/speed.md."""
 
+import os
+import tempfile
 import warnings
 from functools import partial
 
@@ -8,7 +10,7 @@ import peers
 import torch
 from benchmark_limits import hardware_table, scaling_table
 from docs_pages import decibels, fill, markdown, milliseconds, times
-from measure import interleaved
+from measure import interleaved, run_command
 from patch_data import photo_patches
 from public_data import jasper_ridge, parse_arguments, run_parts
 from threadpoolctl import threadpool_limits
@@ -166,16 +168,39 @@ def crossing(_) -> None:
             results = interleaved(calls, 2, 0.4)
             nonzeros = (results["cold"][1].x != 0).sum().item() / len(b)
             rows.append([f"{m}×{n}", f"{nonzeros:.0f}", *(milliseconds(t / len(b)) for t, _ in results.values())])
-    fill("speed.md", "crossing", markdown(rows))
+    print(markdown(rows), end="\n\n")
+
+
+#: What a user of SPAMS would write for the same job.
+SPAMS_SCRIPT = """import numpy as np, spams
+A, b = np.load("{0}/A.npy"), np.load("{0}/b.npy")
+np.save("{0}/x.npy", spams.lasso(np.asfortranarray(b.T), D=np.asfortranarray(A), lambda1=0.01, pos=True).T.toarray())"""
+
+
+def start_up(arguments) -> None:
+    """Whole commands, on the 10,000 pixels of Jasper Ridge and every fifth spectrum."""
+    library, pixels = jasper_ridge(arguments.jasper)
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(f"{folder}/A.npy", library[:, ::5])
+        np.save(f"{folder}/b.npy", pixels)
+        keys = [f"data.dictionary={folder}/A.npy", f"input={folder}/b.npy", f"output={folder}/x.npy", "lam=0.01"]
+        solve = ["-m", "unfold", "solve", *keys, "penalty.nonnegative=true"]
+        os.environ["NUMBA_CACHE_DIR"] = folder
+        first, _ = run_command(*solve)
+        others = (solve, ["-c", "import torch"], ["-c", SPAMS_SCRIPT.format(folder)])
+        later = [min(run_command(*command)[0] for _ in range(3)) for command in others]
+        del os.environ["NUMBA_CACHE_DIR"]
+    header = ["Seconds, 10,000 pixels", "`unfold solve`, first", "later", "`import torch`", "a SPAMS script"]
+    fill("speed.md", "start", markdown([header, ["whole command", *(f"{each:.1f}" for each in (first, *later))]]))
 
 
 def limits(_) -> None:
-    fill("speed.md", "hardware", hardware_table("lfista"))
+    print(hardware_table("lfista"), end="\n\n")
     fill("speed.md", "scaling", scaling_table("lfista"))
 
 
 if __name__ == "__main__":
-    parts = [exact_solutions, without_training, networks, crossing, limits]
+    parts = [exact_solutions, without_training, networks, crossing, start_up, limits]
     warnings.simplefilter("ignore")
     with threadpool_limits(torch.get_num_threads()):
         run_parts(parts, parse_arguments(__doc__, parts, "jasper", "patch_dictionary"))

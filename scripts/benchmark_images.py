@@ -137,7 +137,7 @@ def against_bm3d(arguments) -> None:
 def large_photographs(_) -> None:
     rows = [["`unfold reconstruct task=denoise`, colour", "Seconds", "Peak memory, GB"]]
     with tempfile.TemporaryDirectory() as folder:
-        for height, width in ((2000, 3000), (4000, 6000)):
+        for height, width in ((3000, 4000),):
             clean = np.asarray(Image.fromarray(data.coffee()).resize((width, height)))
             noise = np.random.default_rng(0).integers(-30, 31, clean.shape, np.int16)
             Image.fromarray((clean + noise).clip(0, 255).astype("u1")).save(f"{folder}/a.tif")
@@ -151,10 +151,10 @@ def short_training(arguments) -> None:
     """A prior from nothing, with the default keys."""
     with tempfile.TemporaryDirectory() as folder:
         keys = ("model=conv_lfista", f"data.images={arguments.images}/train400", f"out={folder}/run")
-        seconds, _ = run_command("-m", "unfold", "train", *keys)
+        run_command("-m", "unfold", "train", *keys)
         denoise = partial(imaging.denoise, checkpoint=f"{folder}/run")
         psnr, _ = scores(images_in(arguments.images / "set12"), denoising(25, denoise=denoise))
-    text = f"On the 400 crops, the first takes {seconds:.0f} s on two cores, and gives {psnr} dB on Set12 at σ = 25."
+    text = f"On the 400 crops, the first command gives {psnr} dB on Set12 at σ = 25."
     fill("images.md", "training", text)
 
 

@@ -1,13 +1,10 @@
 """Raw MRI against BART, the M87 black hole, and Jasper Ridge. Needs Debian's `bart`; writes docs/instruments.md."""
 
-import json
-import os
 import subprocess
 import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import matplotlib
 import numpy as np
@@ -148,8 +145,6 @@ def pictures(arguments) -> None:
     after = ("unfold reconstruct task=mri", scaled(imaging.mri(brain))[::-1])
     knees = [("a knee, one coil", root_sum_of_squares(knee[None])), ("denoised", imaging.mri(knee))]
     save_panels([[before, after, *((name, scaled(image)[:, 170:470]) for name, image in knees)]], "scans")
-    sky = imaging.interferometry(sorted(arguments.m87.glob("*.csv"))[-1])
-    save_panels([[before, after, ("M87, by task=interferometry", coloured(sky))]], "headline")
 
 
 def unmixing(arguments) -> None:
@@ -171,24 +166,7 @@ def unmixing(arguments) -> None:
     fill("gallery.md", "unmixing", markdown(rows))
 
 
-def training_on_jasper(arguments) -> None:
-    """From files to the report, with every target solved and every kernel compiled."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name, array in zip(("library", "pixels"), jasper_ridge(arguments.jasper), strict=True):
-            np.save(f"{folder}/{name}.npy", array)
-        files = f"data.dictionary={folder}/library.npy data.signals={folder}/pixels.npy"
-        keys = f"{files} penalty.nonnegative=true lam=0.01"
-        with mock.patch.dict(os.environ, UNFOLD_CACHE=f"{folder}/targets", NUMBA_CACHE_DIR=f"{folder}/kernels"):
-            seconds, _ = run_command("-m", "unfold", "train", *keys.split(), f"out={folder}/run")
-        verdict = json.loads(Path(folder, "run", "report.json").read_text())["verdict"]["use"]
-    text = (
-        f"With unit columns, x ≥ 0 and λ = 0.01, `unfold train` takes {seconds:.0f} s from these files to its report,\n"
-        f"the first compile included. Its verdict is to use `{verdict}`."
-    )
-    fill("gallery.md", "jasper training", text)
-
-
 if __name__ == "__main__":
-    parts = [scans, black_hole, pictures, unmixing, training_on_jasper]
+    parts = [scans, black_hole, pictures, unmixing]
     warnings.simplefilter("ignore")
     run_parts(parts, parse_arguments(__doc__, parts, "mri", "m87", "jasper", required=True))

@@ -66,7 +66,7 @@ if __name__ == "__main__":
         own = np.mean([[psnr(noisy, mean), psnr(imaging.denoise(noisy), mean)] for noisy, mean in chosen], 0)
         rows.append([name, *(f"{value:.2f}" for value in (*own, *others)), ""][:5])
     set12 = [np.asarray(Image.open(path), "f") for path in sorted((options.images / "set12").iterdir())]
-    losses = ", ".join(f"{white_noise_loss(set12, level):.2f}" for level in (15, 25, 50))
+    losses = ", ".join(f"{white_noise_loss(set12, level):z.2f}" for level in (15, 25, 50))
     textures = [getattr(data, name)().astype("f") for name in ("grass", "gravel", "brick")]
     least = min(psnr(imaging.denoise(clean), clean) for clean in textures)
     text = f"On Set12 at σ = 15, 25 and 50, finding the level costs {losses} dB. Clean grass, gravel and brick\n"
