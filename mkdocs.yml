@@ -4,10 +4,10 @@ theme:
 nav:
   - index.md
   - tutorial.md
-  - gallery.md
-  - Using it: [solvers.md, networks.md, images.md, instruments.md, dictionaries.md, data.md, python.md, presets.md]
-  - Measured: [leaderboard.md, speed.md, limits.md]
-  - Reference: [api.md, configuration.md, formats.md, sources.md]
+  - Training: [own.md, auto.md, networks.md, configuration.md, data.md, presets.md]
+  - With no training: [solvers.md, images.md, instruments.md, dictionaries.md, python.md]
+  - Measured: [gallery.md, leaderboard.md, speed.md, limits.md]
+  - Reference: [glossary.md, api.md, formats.md, changelog.md, sources.md]
   - Developing: [architecture.md, contributing.md]
 plugins:
   - search

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from unfold.solvers.solution import Solution
     from unfold.training.run import train
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _IMPORTED_IN = os.getpid()
 moved.install()
 __all__ = [
