@@ -7,6 +7,8 @@ import pylops
 import pytest
 import tifffile
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
 from skimage import data, restoration
@@ -87,6 +89,14 @@ def test_tiles_leave_no_seams(rng, monkeypatch):
     image = torch.tensor(noisy)
     faded = restoring.in_faded_tiles(lambda rows, columns: image[rows, columns], image.shape, 6)
     np.testing.assert_allclose(faded, noisy, atol=1e-6)
+
+
+@given(st.integers(1, 90), st.integers(1, 30), st.integers(1, 9), st.booleans(), st.integers(1, 3))
+def test_the_weights_of_tiles_sum_to_one(length, tile, margin, fades, zoom):
+    total = torch.zeros(length * zoom)
+    for seen, weights in tiles.spans(length, tile, margin, fades, zoom):
+        total[seen.start * zoom : seen.stop * zoom] += weights
+    np.testing.assert_allclose(total, 1, atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [(7, 7), (6, 9)])

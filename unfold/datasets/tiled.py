@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from unfold.datasets.application import Application, Encoder, Scene
@@ -15,6 +14,7 @@ from unfold.errors import InputError, check_count
 from unfold.io.files import read_array
 from unfold.io.images import Image, is_image_file, read_image, write_image
 from unfold.io.writers import write_rows
+from unfold.priors.tiles import blended, sliding_spans
 from unfold.problems import Problem
 from unfold.tensors import as_tensor, per_signal, to_single
 
@@ -74,22 +74,15 @@ class Tiled(Application):
     def reconstruct(self, problem: Problem, measurement: np.ndarray, encode: Encoder) -> np.ndarray:
         """Overlapping tiles, blended with weights that fall towards their edges."""
         size = self.size
-        stride = self.stride
-        padding = [(0, max(size - length, -(length - size) % stride)) for length in measurement.shape]
-        tiles = sliding_window_view(np.pad(measurement, padding, "symmetric"), (size, size))[::stride, ::stride]
-        rows, columns = tiles.shape[:2]
-        taper = np.sin(np.pi * (np.arange(size) + 0.5) / size)
-        weights = np.outer(taper, taper)
-        image, total = np.zeros((2, (rows - 1) * stride + size, (columns - 1) * stride + size))
-        band = max(1, 2**20 // (columns * size * size))  # rows of tiles at once, which bounds the memory
-        for first in range(0, rows, band):
-            batch = to_single(np.array(tiles[first : first + band])).reshape(-1, size, size)
-            for index, tile in enumerate(self.estimate_tiles(problem, batch, encode).numpy() * weights):
-                top = stride * (first + index // columns)
-                left = stride * (index % columns)
-                image[top : top + size, left : left + size] += tile
-                total[top : top + size, left : left + size] += weights
-        return (image / total)[: measurement.shape[0], : measurement.shape[1]].astype(np.float32)
+        padding = [(0, max(size - length, -(length - size) % self.stride)) for length in measurement.shape]
+        padded = to_single(np.pad(measurement, padding, "symmetric"))
+
+        def results(rows: slice) -> Tensor:
+            return self.estimate_tiles(problem, padded[rows].unfold(1, size, self.stride).transpose(0, 1), encode)
+
+        rows, columns = (sliding_spans(length, size, self.stride) for length in padded.shape)
+        image = blended(results, rows, columns)
+        return image[: measurement.shape[0], : measurement.shape[1]].numpy()
 
     @property
     def stride(self) -> int:

@@ -4,7 +4,6 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise, product
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import noise_of
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
-from unfold.priors.tiles import counted_by
+from unfold.priors.tiles import blended, counted_by, spans
 from unfold.problems import Operator
 from unfold.problems.restoration import Restoration
 
@@ -73,29 +72,9 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     return through(prior, operator, b, noise), noise
 
 
-def _spans(length: int, tile: int, margin: int) -> list[slice]:
-    count = 1 if length <= tile + 2 * margin else math.ceil(length / tile)
-    ends = [length * index // count for index in range(count + 1)]
-    return [slice(max(start - margin, 0), min(end + margin, length)) for start, end in pairwise(ends)]
-
-
-def _fade(span: slice, length: int, margin: int, zoom: int) -> Tensor:
-    """Weights that rise over the middle half of each overlap, and sum to 1 with the neighbour's."""
-    places = (torch.arange(span.start * zoom, span.stop * zoom) + 0.5) / zoom
-    rising = ((places - span.start) / margin - 0.5).clamp(0, 1) if span.start else torch.ones(len(places))
-    return rising * (((span.stop - places) / margin - 0.5).clamp(0, 1) if span.stop < length else 1)
-
-
 def in_faded_tiles(
     restore: Callable[[slice, slice], Tensor], shape: tuple[int, ...], margin: int, zoom: int = 1
 ) -> Tensor:
     """The image whose parts are restore(rows, columns). `shape` and `margin` count cells of zoom×zoom pixels."""
-    tile = max(TILE // zoom, 4 * margin)
-    image = None
-    for rows, columns in product(*(_spans(length, tile, margin) for length in shape)):
-        part = restore(rows, columns)
-        image = part.new_zeros(shape[0] * zoom, shape[1] * zoom) if image is None else image
-        weights = torch.outer(_fade(rows, shape[0], margin, zoom), _fade(columns, shape[1], margin, zoom))
-        image[rows.start * zoom : rows.stop * zoom, columns.start * zoom : columns.stop * zoom] += weights * part
-    assert image is not None
-    return image
+    rows, columns = (spans(length, max(TILE // zoom, 4 * margin), margin, True, zoom) for length in shape)
+    return blended(lambda seen: (restore(seen, column.seen) for column in columns), rows, columns, zoom)

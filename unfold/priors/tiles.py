@@ -1,11 +1,12 @@
-"""Runs a local filter on a large image tile by tile, so that memory stays bounded and data stay in the cache."""
+"""Works on a large image tile by tile, so that memory stays bounded and data stay in the cache."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from itertools import pairwise, product
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,11 +30,58 @@ def counted_by(bar: tqdm) -> Iterator[None]:
         _bar.reset(token)
 
 
-def _stretches(length: int) -> list[tuple[int, int]]:
-    """Equal parts that start on the prior's grid."""
-    count = 1 if length <= TILE + 2 * MARGIN else math.ceil(length / TILE)
+class Span(NamedTuple):
+    """A tile along one axis."""
+
+    #: The cells that it sees.
+    seen: slice
+    #: Of each pixel of its result. They sum to 1 with those of its neighbours.
+    weights: Tensor
+
+
+def spans(length: int, tile: int, margin: int, fades: bool = False, zoom: int = 1) -> list[Span]:
+    """Equal parts that start on the prior's grid, and also see `margin` cells of `zoom` pixels on each side.
+
+    Each gives way to the next at once, or if it `fades`, over the middle half of their overlap.
+    """
+    count = 1 if length <= tile + 2 * margin else math.ceil(length / tile)
     step = GRID * math.ceil(length / count / GRID)
-    return list(pairwise([*range(0, length, step), length]))
+    width = margin if fades else 1 / zoom
+    result = []
+    for start, end in pairwise([*range(0, length, step), length]):
+        seen = slice(max(start - margin, 0), min(end + margin, length))
+        places = (torch.arange(seen.start * zoom, seen.stop * zoom, device="cpu") + 0.5) / zoom
+        rise = ((places - (start or -math.inf)) / width + 0.5).clamp(0, 1)
+        fall = ((places - (end if end < length else math.inf)) / width + 0.5).clamp(0, 1)
+        result.append(Span(seen, rise - fall))
+    return result
+
+
+def sliding_spans(length: int, size: int, stride: int) -> list[Span]:
+    """Of one size, with weights that fall towards their edges. The last must end at `length`."""
+    windows = [slice(start, start + size) for start in range(0, length - size + 1, stride)]
+    taper = torch.sin(torch.pi * (torch.arange(size) + 0.5) / size)
+    total = torch.zeros(length)
+    for window in windows:
+        total[window] += taper
+    return [Span(window, taper / total[window]) for window in windows]
+
+
+def blended(
+    results: Callable[[slice], Iterable[Tensor]], rows: list[Span], columns: list[Span], zoom: int = 1
+) -> Tensor:
+    """One image from its tiles. results(rows) gives those of one row from left to right, as (..., rows, columns)."""
+    image = None
+    for row in rows:
+        weights = row.weights[:, None]
+        for column, tile in zip(columns, results(row.seen), strict=True):
+            if image is None:
+                image = tile.new_zeros(*tile.shape[:-2], rows[-1].seen.stop * zoom, columns[-1].seen.stop * zoom)
+            place = image.narrow(-2, row.seen.start * zoom, len(weights))
+            place = place.narrow(-1, column.seen.start * zoom, len(column.weights))
+            place.addcmul_(tile, (weights * column.weights).to(tile))
+    assert image is not None
+    return image
 
 
 @cache
@@ -48,13 +96,13 @@ def _keep_freed_memory() -> None:
 def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MARGIN) -> Tensor:
     """apply(images), for (batch, rows, columns)."""
     _keep_freed_memory()
-    result = torch.empty_like(images)
-    for (top, bottom), (left, right) in product(*map(_stretches, images.shape[1:])):
-        above = min(top, margin)
-        before = min(left, margin)
-        tile = apply(images[:, top - above : bottom + margin, left - before : right + margin])
-        result[:, top:bottom, left:right] = tile[:, above : above + bottom - top, before : before + right - left]
-        if (bar := _bar.get()) is not None:
-            pixels = len(images) * (bottom - top) * (right - left)
-            bar.update(min(pixels, bar.total - bar.n))  # the total leaves out margins
-    return result
+    rows, columns = (spans(length, TILE, margin) for length in images.shape[1:])
+    pixels = images.numel() // (len(rows) * len(columns))
+
+    def results(seen: slice) -> Iterator[Tensor]:
+        for column in columns:
+            yield apply(images[:, seen, column.seen])
+            if (bar := _bar.get()) is not None:
+                bar.update(min(pixels, bar.total - bar.n))  # the total leaves out margins
+
+    return blended(results, rows, columns)
