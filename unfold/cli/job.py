@@ -62,9 +62,9 @@ def _train(config: dict[str, Any], folder: Path) -> None:
 
     from unfold.cli.problem import build_problem, config_lam, part_from
     from unfold.networks.saving import as_network
-    from unfold.training.fit import listed
     from unfold.training.run import train
     from unfold.training.start import first_problem
+    from unfold.training.trainer import listed
 
     config = dict(config)
     with seeded(config["seed"]):

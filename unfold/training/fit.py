@@ -1,155 +1,141 @@
-"""Sets Lightning up, and runs it."""
+"""From a configuration and its examples to a trained, evaluated network."""
 
-import inspect
-import logging
-import tempfile
+import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from datetime import timedelta
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
-import lightning
-from lightning.pytorch.callbacks import Checkpoint, LearningRateMonitor, ProgressBar
-from lightning.pytorch.loggers import Logger, TensorBoardLogger
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
-from lightning.pytorch.utilities import rank_zero_only
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
-
-from unfold.errors import InputError, check_count, check_positive, first_line, unknown
+from unfold.errors import InputError
+from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report
-from unfold.settings import plain
-from unfold.training.callbacks import AtomicCheckpoints, BestWeights, LearnedFilters, LearnedScalars, StepBar
-from unfold.training.folder import EVENTS_FOLDER, is_one_process
+from unfold.networks.learned_prior import LearnedPrior
+from unfold.networks.network import Network
+from unfold.settings import (
+    plain,
+)
+from unfold.storage import check_fits
+from unfold.training.auto import batch_size_for
+from unfold.training.batches import Batches
+from unfold.training.callbacks import BestWeights
+from unfold.training.examples import Examples
+from unfold.training.folder import CHECKPOINT_FILE, is_main_process
+from unfold.training.module import Unfolded
+from unfold.training.rehearsal import failures_explained, has_users_code, rehearse, warn_of_copied_parameters
+from unfold.training.rivals import Rivals
+from unfold.training.start import (
+    calibrated,
+    guard_would_harm,
+)
+from unfold.training.trainer import fit, log_report, make_trainer, seconds_of
+
+#: About how many tensors of a batch's codes one layer keeps for the backward pass.
+TENSORS_PER_LAYER = 8
+
+
+@dataclass(frozen=True)
+class Run:
+    """The best network, and its evaluation on the test split. `report` is None if turned off, and on ranks above 0."""
+
+    network: Network
+    report: Report | None
+
+
+def _first_network(examples: Examples, kind: type[Network], config: dict[str, Any]) -> Network:
+    options = {key: value for key, value in config["model"].items() if key != "name"}
+    with failures_explained(not kind.__module__.startswith("unfold.")):
+        return kind(examples.problem, target=config["target"], **options)
+
+
+def trained(
+    examples: Examples, kind: Any, start: Network | None, config: dict[str, Any], folder: Path | None, root: Path
+) -> Run:
+    began = time.perf_counter()
+    goal = examples.goal
+    if not (examples.recipe.has_targets or goal.is_solved):
+        raise InputError("training.criterion=objective leads to the solution, not the truth: use target=solution.")
+    iteration_budget(config["evaluation"], goal)
+    trainer = make_trainer(config["trainer"], folder, root)
+    network = start or _first_network(examples, kind, config)  # refuses before any target is solved
+    if config["training"]["batch_size"] is None:
+        examples.recipe = replace(examples.recipe, batch_size=batch_size_for(network, seconds_of(config["trainer"])))
+    recipe = examples.recipe
+    working_set = (recipe.batch_size, network.layers, *examples.problem.code_shape)
+    check_fits("a training step of training.batch_size × model.layers × the code", working_set, 4 * TENSORS_PER_LAYER)
+    if goal.is_solved and not network.solves_lasso:
+        warnings.warn(
+            f"{network.name} has no λ, and is made for target=truth: it will solve a Lasso poorly.", stacklevel=4
+        )
+
+    with _frozen(network, examples):
+        is_users = has_users_code(network) or callable(recipe.criterion)
+        with failures_explained(is_users):
+            examples.load(progress=config["trainer"]["enable_progress_bar"] and is_main_process(config["trainer"]))
+            if start is None and (network.needs_problem or not examples.varies):
+                network = calibrated(network, examples.validation[0])
+            network.guarded = network.guarded and (examples.varies or not guard_would_harm(examples.validation[0]))
+            examples.suit(network)
+            module = Unfolded(network.train(), examples.scores, examples.typical_energy, recipe)
+            module.calibrates = examples.can_calibrate
+            if is_users:
+                rehearse(module, examples.batch(0, 0, 1))
+        _warn_of_idle_input(examples)
+        if examples.source.varies and not network.needs_problem and not examples.problem.held_modules():
+            network.bind(None)
+        network.provenance |= examples.provenance() | {key: config[key] for key in ("choice",) if key in config}
+        if "choice" in config and config["trainer"]["enable_progress_bar"] and trainer.is_global_zero:
+            print(config["choice"], flush=True)
+        checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
+        prefers_last = isinstance(module.network, LearnedPrior) and examples.source.never_repeats
+        watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
+        fit(
+            trainer,
+            BestWeights(module, folder, examples.data_print(), began, prefers_last),
+            watching,
+            Batches(examples.batch),
+            checkpoint,
+        )
+    network.cpu().eval()
+    if not (config["evaluation"]["enabled"] and trainer.is_global_zero):
+        return Run(network, None)
+    report = examples.report(network, config["evaluation"])
+    if folder is not None:
+        report.write(folder)
+    log_report(trainer, plain(config), report)
+    return Run(network, report)
+
+
+def _warn_of_idle_input(examples: Examples) -> None:
+    source = examples.source
+    warn_of_copied_parameters(examples.problem)
+    if unused := source.unused_keys():
+        warnings.warn(f"these examples leave {', '.join(f'data.{key}' for key in unused)} unused.", stacklevel=1)
+    if not examples.has_measured_pairs and examples.problem.operator.weights_to_learn():
+        warnings.warn(
+            "the signals are simulated by the operator as it starts, so its parameters learn only to serve the "
+            "layers. To calibrate them, give measured signals with their codes.",
+            stacklevel=1,
+        )
 
 
 @contextmanager
-def lightning_set_up(settings: dict[str, Any], folder: Path | None) -> Iterator[Path]:
-    """Quiets Lightning's banners and its advice on data loaders, and gives its root folder.
-
-    Under SLURM, Lightning resumes from any requeue checkpoint in its root, which must therefore be this run's alone.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
-        warnings.filterwarnings("ignore", module=r"lightning\.")
-        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.WARNING)
-        if is_one_process(settings):  # a job array's task has a rank, but is a run of its own
-            stack.enter_context(patch.object(rank_zero_only, "rank", 0))
-        yield folder or Path(stack.enter_context(tempfile.TemporaryDirectory()))
-
-
-def _check_supported(settings: dict[str, Any]) -> None:
-    known = list(inspect.signature(lightning.Trainer).parameters)
-    for key in settings.keys() - set(known):
-        raise unknown("key", f"trainer.{key}", [f"trainer.{name}" for name in known])
-    check_count("trainer.max_steps", settings["max_steps"], least=-1)
-    if str(settings.get("precision") or 32) not in ("32", "32-true"):
-        raise InputError(
-            f"trainer.precision is {settings['precision']}, but sparse codes need float32, and conv_lfista takes "
-            "bfloat16 by itself where that is faster: leave it out."
+def _frozen(network: Network, examples: Examples) -> Iterator[None]:
+    """Meanwhile, what is not trained needs no gradients."""
+    idle = [] if examples.recipe.filter_learning_rate or examples.recipe.optimizer else network.filters()
+    if examples.goal.is_solved and (parts := examples.problem.weights_to_learn()):
+        warnings.warn(
+            "the problem defines the solutions to be learned, so its own parameters stay as they are. "
+            "For them to learn, give codes and use target=truth.",
+            stacklevel=1,
         )
-    if settings.get("use_distributed_sampler"):
-        warnings.warn("trainer.use_distributed_sampler is not used: each rank draws its own batches.", stacklevel=1)
-    strategy = settings.get("strategy", "auto")
-    start_method = getattr(strategy, "_start_method", strategy)
-    if any(word in str(start_method) for word in ("spawn", "fork", "notebook")):
-        raise InputError(f"trainer.strategy={strategy} would have to copy the data into new processes: use ddp.")
-
-
-def seconds_of(settings: dict[str, Any]) -> float | None:
-    """`max_time`, from Lightning's forms or from a number of seconds."""
-    given = settings.get("max_time")
+        idle = [*idle, *parts]
+    idle = [parameter for parameter in idle if parameter.requires_grad]
+    for parameter in idle:
+        parameter.requires_grad_(False)
     try:
-        if isinstance(given, str):
-            days, hours, minutes, seconds = map(float, given.split(":"))
-            given = {"days": days, "hours": hours, "minutes": minutes, "seconds": seconds}
-        given = timedelta(**given) if isinstance(given, dict) else given
-        return given if given is None else check_positive("max_time", plain(given))
-    except (ValueError, TypeError):
-        raise InputError(f"trainer.max_time is {given!r}: give seconds, or DD:HH:MM:SS such as 00:00:05:00.") from None
-
-
-def listed(key: str, given: Any, kind: type) -> list[Any]:
-    """From one, a list, or a mapping of them by name, as Hydra's config groups make."""
-    items = (
-        list(given.values()) if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
-    )
-    items = [item for item in items if item is not None]
-    for item in (item for item in items if not isinstance(item, kind)):
-        raise InputError(f"trainer.{key} holds {item!r}: give instances of Lightning's {kind.__name__}, or a _target_.")
-    return items
-
-
-def _loggers(given: Any, folder: Path | None) -> list[Logger]:
-    if given is True and folder is None:
-        warnings.warn("trainer.logger=True has nowhere to write: give out= too, or a logger.", stacklevel=1)
-    if given is None or isinstance(given, bool):
-        is_wanted = given is not False and folder is not None
-        return [TensorBoardLogger(folder, "", EVENTS_FOLDER, default_hp_metric=False)] if is_wanted and folder else []
-    return listed("logger", given, Logger)
-
-
-def make_trainer(settings: dict[str, Any], folder: Path | None, root: Path) -> lightning.Trainer:
-    _check_supported(settings)
-    settings = {"num_sanity_val_steps": 0, "enable_model_summary": False, "default_root_dir": root, **settings}
-    settings["use_distributed_sampler"] = False
-    settings["logger"] = _loggers(settings.get("logger"), folder) or False
-    seconds = seconds_of(settings)
-    settings["max_time"] = seconds and timedelta(seconds=seconds)
-    callbacks = listed("callbacks", settings.pop("callbacks", None), lightning.Callback)
-
-    def has(kind: type) -> bool:
-        return any(isinstance(callback, kind) for callback in callbacks)
-
-    settings.setdefault("enable_checkpointing", has(Checkpoint))  # BestWeights writes the run's own
-    if settings["logger"]:
-        callbacks += [
-            LearnedScalars(),
-            LearnedFilters(),
-            *[LearningRateMonitor("step")] * (not has(LearningRateMonitor)),
-        ]
-    callbacks += [StepBar()] if settings["enable_progress_bar"] and not has(ProgressBar) else []
-    plugins = [AtomicCheckpoints(), *listed("plugins", settings.pop("plugins", None), object)]
-    if is_one_process(settings) and not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
-        plugins.append(LightningEnvironment())
-    try:
-        return lightning.Trainer(callbacks=callbacks, plugins=plugins, **settings)
-    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"Lightning refuses the trainer's settings: {first_line(error)}.") from error
-
-
-def fit(
-    trainer: lightning.Trainer,
-    best: BestWeights,
-    watching: Sequence[lightning.Callback],
-    data: lightning.LightningDataModule,
-    checkpoint: Path | None,
-) -> None:
-    trainer.callbacks.extend([best, *watching])  # type: ignore[attr-defined]
-    try:
-        trainer.fit(best.module, datamodule=data, ckpt_path=checkpoint, weights_only=True)
-    except (MisconfigurationException, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "conditioned on metric" not in str(error):  # EarlyStopping's
-            raise
-        raise InputError(f"Lightning refuses the trainer's settings: {first_line(error)}.") from error
-    best.restore_best(trainer)
-
-
-def log_report(trainer: lightning.Trainer, config: dict[str, Any], report: Report) -> None:
-    """The hyper-parameters with the final metrics, and for TensorBoard the figures."""
-    result = next(iter(report["networks"].values()))
-    metrics = {f"test/{key}": result[key] for key in ("nmse_db", "median_db", "p99_db", "worst_db")}
-    metrics |= {f"test/{solver}_iterations": k for solver, k in report.get("equivalent_iterations", {}).items() if k}
-    for logger in trainer.loggers:
-        if isinstance(logger, TensorBoardLogger):
-            logger.log_hyperparams(config, metrics, trainer.global_step)
-            for name, figure in report.figures().items():
-                logger.experiment.add_figure(f"test/{name}", figure, trainer.global_step, close=False)
-        else:
-            logger.log_hyperparams(config)
-            logger.log_metrics(metrics, trainer.global_step)
-        logger.finalize("success")
+        yield
+    finally:
+        for parameter in idle:
+            parameter.requires_grad_(True)

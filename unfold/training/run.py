@@ -1,11 +1,9 @@
-"""`train`: from data to a trained, evaluated network."""
+"""`train`: from its arguments to a run's configuration, problem and examples."""
 
 import math
-import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +13,6 @@ from unfold.datasets.presets import source_from
 from unfold.datasets.source import Source, check_range
 from unfold.datasets.sparse_coding import Data
 from unfold.errors import InputError, as_plain_numbers, check_count, choose
-from unfold.evaluation.compare import iteration_budget
-from unfold.evaluation.report import Report
 from unfold.networks.descriptions import SLOTS
 from unfold.networks.learned_prior import LearnedPrior
 from unfold.networks.network import Network
@@ -37,36 +33,19 @@ from unfold.settings import (
     with_given_end,
 )
 from unfold.shield import shielded
-from unfold.storage import check_fits
-from unfold.training.auto import AUTO, Choice, batch_size_for, chosen
-from unfold.training.batches import Batches
-from unfold.training.callbacks import BestWeights
+from unfold.training.auto import AUTO, Choice, chosen
 from unfold.training.examples import Examples
-from unfold.training.fit import fit, lightning_set_up, log_report, make_trainer, seconds_of
+from unfold.training.fit import Run, trained
 from unfold.training.folder import CHECKPOINT_FILE, as_begun, claimed, is_main_process
-from unfold.training.module import Unfolded
 from unfold.training.recipe import Recipe
-from unfold.training.rehearsal import failures_explained, has_users_code, rehearse, warn_of_copied_parameters
-from unfold.training.rivals import Rivals
+from unfold.training.rehearsal import failures_explained
 from unfold.training.start import (
-    calibrated,
     copy_on,
     data_of_checkpoint,
     first_problem,
-    guard_would_harm,
     options_of_checkpoint,
 )
-
-#: About how many tensors of a batch's codes one layer keeps for the backward pass.
-TENSORS_PER_LAYER = 8
-
-
-@dataclass(frozen=True)
-class Run:
-    """The best network, and its evaluation on the test split. `report` is None if turned off, and on ranks above 0."""
-
-    network: Network
-    report: Report | None
+from unfold.training.trainer import lightning_set_up, seconds_of
 
 
 @shielded
@@ -190,7 +169,7 @@ def train(
             recipe=_recipe(run["training"], _defaults_name(kind)),
             seed=config["seed"],
         )
-        return _train(examples, kind, start, run, folder, root)
+        return trained(examples, kind, start, run, folder, root)
 
 
 def _kind_of(model: Any) -> type[Network] | None:
@@ -267,101 +246,3 @@ def _as_chosen(
     training = section("training", {"batch_size": None} | changed, choice.model)
     model = {"name": choice.model, **choice.options}
     return NETWORKS[choice.model], config | {"model": model, "training": training, "choice": said}
-
-
-def _first_network(examples: Examples, kind: type[Network], config: dict[str, Any]) -> Network:
-    options = {key: value for key, value in config["model"].items() if key != "name"}
-    with failures_explained(not kind.__module__.startswith("unfold.")):
-        return kind(examples.problem, target=config["target"], **options)
-
-
-def _train(
-    examples: Examples, kind: Any, start: Network | None, config: dict[str, Any], folder: Path | None, root: Path
-) -> Run:
-    began = time.perf_counter()
-    goal = examples.goal
-    if not (examples.recipe.has_targets or goal.is_solved):
-        raise InputError("training.criterion=objective leads to the solution, not the truth: use target=solution.")
-    iteration_budget(config["evaluation"], goal)
-    trainer = make_trainer(config["trainer"], folder, root)
-    network = start or _first_network(examples, kind, config)  # refuses before any target is solved
-    if config["training"]["batch_size"] is None:
-        examples.recipe = replace(examples.recipe, batch_size=batch_size_for(network, seconds_of(config["trainer"])))
-    recipe = examples.recipe
-    working_set = (recipe.batch_size, network.layers, *examples.problem.code_shape)
-    check_fits("a training step of training.batch_size × model.layers × the code", working_set, 4 * TENSORS_PER_LAYER)
-    if goal.is_solved and not network.solves_lasso:
-        warnings.warn(
-            f"{network.name} has no λ, and is made for target=truth: it will solve a Lasso poorly.", stacklevel=4
-        )
-
-    with _frozen(network, examples):
-        is_users = has_users_code(network) or callable(recipe.criterion)
-        with failures_explained(is_users):
-            examples.load(progress=config["trainer"]["enable_progress_bar"] and is_main_process(config["trainer"]))
-            if start is None and (network.needs_problem or not examples.varies):
-                network = calibrated(network, examples.validation[0])
-            network.guarded = network.guarded and (examples.varies or not guard_would_harm(examples.validation[0]))
-            examples.suit(network)
-            module = Unfolded(network.train(), examples.scores, examples.typical_energy, recipe)
-            module.calibrates = examples.can_calibrate
-            if is_users:
-                rehearse(module, examples.batch(0, 0, 1))
-        _warn_of_idle_input(examples)
-        if examples.source.varies and not network.needs_problem and not examples.problem.held_modules():
-            network.bind(None)
-        network.provenance |= examples.provenance() | {key: config[key] for key in ("choice",) if key in config}
-        if "choice" in config and config["trainer"]["enable_progress_bar"] and trainer.is_global_zero:
-            print(config["choice"], flush=True)
-        checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
-        prefers_last = isinstance(module.network, LearnedPrior) and examples.source.never_repeats
-        watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
-        fit(
-            trainer,
-            BestWeights(module, folder, examples.data_print(), began, prefers_last),
-            watching,
-            Batches(examples.batch),
-            checkpoint,
-        )
-    network.cpu().eval()
-    if not (config["evaluation"]["enabled"] and trainer.is_global_zero):
-        return Run(network, None)
-    report = examples.report(network, config["evaluation"])
-    if folder is not None:
-        report.write(folder)
-    log_report(trainer, plain(config), report)
-    return Run(network, report)
-
-
-def _warn_of_idle_input(examples: Examples) -> None:
-    source = examples.source
-    warn_of_copied_parameters(examples.problem)
-    if unused := source.unused_keys():
-        warnings.warn(f"these examples leave {', '.join(f'data.{key}' for key in unused)} unused.", stacklevel=1)
-    if not examples.has_measured_pairs and examples.problem.operator.weights_to_learn():
-        warnings.warn(
-            "the signals are simulated by the operator as it starts, so its parameters learn only to serve the "
-            "layers. To calibrate them, give measured signals with their codes.",
-            stacklevel=1,
-        )
-
-
-@contextmanager
-def _frozen(network: Network, examples: Examples) -> Iterator[None]:
-    """Meanwhile, what is not trained needs no gradients."""
-    idle = [] if examples.recipe.filter_learning_rate or examples.recipe.optimizer else network.filters()
-    if examples.goal.is_solved and (parts := examples.problem.weights_to_learn()):
-        warnings.warn(
-            "the problem defines the solutions to be learned, so its own parameters stay as they are. "
-            "For them to learn, give codes and use target=truth.",
-            stacklevel=1,
-        )
-        idle = [*idle, *parts]
-    idle = [parameter for parameter in idle if parameter.requires_grad]
-    for parameter in idle:
-        parameter.requires_grad_(False)
-    try:
-        yield
-    finally:
-        for parameter in idle:
-            parameter.requires_grad_(True)
