@@ -16,6 +16,7 @@ MOVED = {
     "applications.images": "datasets.photo_files",
     "cli.reconstructing": "cli.image_files",
     "dictionaries.layer": "api.coding_layer",
+    "evaluation.set_report": "evaluation.report",
     "imaging.restoring": "imaging.prior_solver",
     "imaging.scanner": "imaging.coil_reconstruction",
     "imaging.scans": "imaging.raw_scans",

@@ -39,7 +39,7 @@ def _results(run: Path) -> dict[str, Any]:
 
 def write_table(folder: Path) -> None:
     """Print it, and write it into the sweep's folder. The validation error sets the order, so the test stays a test."""
-    from unfold.evaluation.report import as_text
+    from unfold.evaluation.tables import as_text
 
     runs = sorted(path.parent for path in folder.rglob(MODEL_FILE) if path.with_name(CONFIG_FILE).exists())
     if not runs:

@@ -10,12 +10,13 @@ from typing import Any
 import torch
 
 from unfold.datasets.presets import source_from
-from unfold.datasets.source import Source
+from unfold.datasets.source import Samples, Source
 from unfold.datasets.sparse_coding import Data
 from unfold.errors import InputError
-from unfold.evaluation.compare import compare, iteration_budget
-from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
+from unfold.evaluation.compare import compare
+from unfold.evaluation.problem_sets import ProblemSet
 from unfold.evaluation.report import Report
+from unfold.evaluation.study import iteration_budget
 from unfold.networks.binding import in_precision
 from unfold.networks.network import Network
 from unfold.networks.saving import as_network
@@ -76,15 +77,17 @@ def evaluate(
     lams = first.provenance.get("lam") if lam is None else None
     if problems or source.expanded().varies:
         template = problems[0] if problems else source.problem(lam or 0.1)
-        report: Report = compare_on_set(
-            labelled, ProblemSet(source.expanded(), template, first.goal, lams, problems or ()), chosen
-        )
+        tests = ProblemSet(source.expanded(), template, first.goal, lams, problems or ())
+        validation = None
     else:
         _bind(labelled, source, lam)
         if first.problem is not None and not isinstance(data, Source):
             _check_unchanged(first, trained_on, source, changes)
         is_given = isinstance(data, Source) or any(changes.get(key) is not None for key in ("signals", "codes"))
-        report = _on_one_problem(labelled, source, trained_on, is_given, chosen)
+        bound = next(iter(labelled.values()))
+        test, validation = _test_and_validation(bound, source, trained_on, is_given)
+        tests = ProblemSet(source, bound.problem, first.goal, test=test)
+    report = compare(labelled, tests, validation, chosen)
     if out is not None:
         report.write(out)
     return report
@@ -96,10 +99,9 @@ def _changed(trained_on: Source, changes: dict[str, Any]) -> Source:
     return trained_on.but(**changes)
 
 
-def _on_one_problem(
-    networks: dict[str, Network], source: Source, trained_on: Source, is_given: bool, settings: dict[str, Any]
-) -> Report:
-    first = next(iter(networks.values()))
+def _test_and_validation(
+    first: Network, source: Source, trained_on: Source, is_given: bool
+) -> tuple[Samples, Samples | None]:
     like_the_test = source
     if is_given and isinstance(source, Data) and source.has_arrays and not source.is_split:
         test = source.given(first.problem)[: source.test_size]
@@ -121,7 +123,7 @@ def _on_one_problem(
         TRUTH.reference(test)
         with suppress(InputError):  # the training files have moved
             validation = like_the_test.samples(first.problem, "validation") if _is_at_hand(like_the_test) else None
-    return compare(networks, source, test, validation, settings)
+    return test, validation
 
 
 def _labelled(checkpoints: Sequence[Checkpoint], operator: Any) -> dict[str, Network]:

@@ -8,11 +8,21 @@ from typing import Any
 from torch import Tensor
 
 from unfold.evaluation.baselines import codes_after
+from unfold.evaluation.metrics import Meter
 from unfold.problems import Problem
+from unfold.solvers.fused import fits_kernels
 
 Curves = dict[str, list[float]]
 #: A long run is timed on fewer signals: so many iterations in all, but enough signals to fill both threads' blocks.
 MOST_ITERATIONS, FEWEST_SIGNALS = 500_000, 256
+
+#: Test signals on which a fused kernel's time is measured.
+TIMED_SIGNALS = 1000
+
+
+def timed_signals(test: Meter) -> Tensor:
+    b = test.samples.b
+    return b[:TIMED_SIGNALS] if fits_kernels(test.problem, b) else test.few().samples.b
 
 
 def seconds(call: Callable[..., object], *arguments: Any, patience: float = 0.25) -> float:

@@ -17,6 +17,8 @@ from unfold.tensors import norm, widen
 
 #: Decibels are clipped here, so that an exact or a diverged result is still a number in JSON.
 LIMIT_DB = 300.0
+#: The keys of `summary`.
+SPREAD = ("nmse_db", "median_db", "p99_db", "worst_db")
 
 
 def decibels(ratio: Any) -> Any:
@@ -36,7 +38,7 @@ def summary(errors: np.ndarray, energies: np.ndarray) -> dict[str, float]:
     """The set's NMSE, and the spread of each signal's own. A signal whose reference is zero has none of its own."""
     each = decibels(errors[energies > 0] / energies[energies > 0]) if energies.any() else np.zeros(1)
     median, p99, worst = np.percentile(each, [50, 99, 100]).tolist()
-    return {"nmse_db": nmse_db(errors, energies), "median_db": median, "p99_db": p99, "worst_db": worst}
+    return dict(zip(SPREAD, (nmse_db(errors, energies), median, p99, worst), strict=True))
 
 
 @dataclass(frozen=True)

@@ -71,3 +71,11 @@ def code_pictures(meter: Meter, codes: dict[str, Tensor]) -> list[Picture]:
     panels |= {name: meter.goal.estimate(x, meter.readout) for name, x in codes.items()}
     count = len(meter.reference[:2])
     return [Picture(f"signal {i + 1}", {name: x[i].numpy() for name, x in panels.items()}) for i in range(count)]
+
+
+def restoration_picture(name: str, networks: dict[str, Network], meter: Meter) -> Picture:
+    b = meter.samples.b[:1]
+    operator = meter.problem.operator.like(b)
+    codes = {"adjoint": operator.adjoint(b)} | {label: network.encode(b) for label, network in networks.items()}
+    panels = {label: meter.goal.estimate(x, meter.readout)[0].numpy() for label, x in codes.items()}
+    return Picture(name, {"truth": meter.reference[0].numpy(), **panels}, measured=True, photograph=True)

@@ -10,18 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment
 
-from unfold.evaluation import plots
+from unfold.evaluation import plots, summary
 from unfold.evaluation.pictures import Picture
-from unfold.evaluation.plots import SOLVER_NAMES
-from unfold.evaluation.verdict import NEAR_DB, USELESS_DB, percent, times
-from unfold.problems.targets import as_target
+from unfold.evaluation.tables import Table, as_text, tables
 from unfold.storage import write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Table = list[list[str]]
-_SPREAD = ("nmse_db", "median_db", "p99_db", "worst_db")
 
 
 class Report(Mapping[str, Any]):
@@ -60,128 +55,28 @@ class Report(Mapping[str, Any]):
         write_bytes(Path(folder) / "report.json", json.dumps(self._content, allow_nan=False).encode())
 
     def draw(self) -> dict[str, "Figure | None"]:
+        examples = {"examples": plots.examples(self._pictures)} if self._pictures else {}
+        if "problems" in self:
+            return {**examples} or {"by_problem": plots.by_problem(self._content)}
         names = ("error_by_layer", "error_by_time", "other_metrics", "learned_parameters", "robustness")
         curves = {name: getattr(plots, name)(self._content) for name in names}
-        examples = {"examples": plots.examples(self._pictures)}
         return examples | curves if self["pictures"] else curves | examples
 
     def title(self) -> str:
-        return f"{', '.join(self['networks'])} against the classical solvers"
+        rivals = f"on {len(self['problems'])} problems" if "problems" in self else "against the classical solvers"
+        return f"{', '.join(self['networks'])} {rivals}"
 
     def verdict(self) -> str:
-        return self["verdict"]["text"]
+        return self["verdict"]["text"] if "verdict" in self else ""
 
     def headline(self) -> str:
-        name, network = next(iter(self["networks"].items()))
-        reach = f"{network['layers']} layers of {name} reach {network['nmse_db']:.1f} dB"
-        if doubt := self._doubt():
-            excess = self["curves"][name]["objective_gap"][-1]
-            return f"{network['layers']} layers of {name} end {percent(excess)} above the least objective. {doubt}"
-        matches = {SOLVER_NAMES[solver]: k for solver, k in self["equivalent_iterations"].items() if k}
-        fista = network.get("best_fista")
-        if matches:
-            return (
-                f"{reach}, which is worth these iterations: {', '.join(f'{k:,} of {s}' for s, k in matches.items())}."
-            )
-        if fista and fista["converged"]:
-            return (
-                f"{reach}. FISTA converges to a worse estimate, {fista['best_db']:.1f} dB, and comes within "
-                f"{NEAR_DB} dB of that in {fista['iterations_to_near_best']:,} iterations."
-            )
-        return f"{reach}. No solver matched that in its {self['budget']:,} iterations, so no speed-up was measured."
-
-    def _doubt(self) -> str | None:
-        """Why matching the networks' NMSE would be no speed-up, if so."""
-        errors = [network["nmse_db"] for network in self["networks"].values()]
-        if self.get("nearly_non_unique"):
-            return f"Solutions are nearly non-unique here, so the codes' NMSE of {errors[0]:.1f} dB says little."
-        if "solve" in self and min(errors) > USELESS_DB:
-            return f"At an NMSE of {errors[0]:.1f} dB, the codes are little better than zero."
-        return None
+        return summary.headline(self._content)
 
     def notes(self) -> list[str]:
-        notes = ["NMSE is 10·log₁₀(Σ‖x̂ − x‖² / Σ‖x‖²). The mean is over the set; the others are of each signal's own."]
-        if as_target(self["target"]).is_solved:
-            notes.append(
-                "“Worse than zero” counts codes with a higher objective than zero, which then takes their place."
-            )
-        else:
-            notes.append("“Worse than zero” counts codes with a higher error than the zero code.")
-            notes.append(f"At each depth, the solvers have the λ that does best on {self['lam_chosen_on']} data.")
-        if "oracle_nmse_db" in self:
-            notes.append(f"Least squares on the true support is {self['oracle_nmse_db']:.1f} dB from the truth.")
-        return [
-            *notes,
-            "A product is one with a matrix of the dictionary's size, or one use of the operator or its adjoint.",
-            f"Times are for a batch of {self['timing']['signals']} on {self['timing']['threads']} CPU threads, with "
-            "each side on its fastest path. ISTA and FISTA have no stopping test.",
-        ]
+        return summary.notes(self._content)
 
     def tables(self) -> dict[str, Table]:
-        tables = {"Beside the exact solver": self._routes()} if "solve" in self else {}
-        tables[plots.error_label(self._content)] = self._errors()
-        if not self._doubt():
-            tables["What each solver needs to match the network"] = self._costs()
-        return tables
-
-    def _routes(self) -> Table:
-        exact = self["solve"]["seconds_per_signal"]
-        certified = f"under {self['solve']['tol']:g}"
-
-        def row(label: str, excess: str, time: float) -> list[str]:
-            return [label, excess, f"{1e6 * time:,.1f}", times(exact / time)]
-
-        table = [["", "objective's excess", "µs a signal", "speed over solve"], row("solve", certified, exact)]
-        for name, network in self["networks"].items():
-            table.append(row(name, f"{self['curves'][name]['objective_gap'][-1]:.1g}", network["seconds_per_signal"]))
-            if finished := self["solve"]["finished_seconds_per_signal"].get(name):
-                table.append(row(f"{name} with tol", certified, finished))
-        return table
-
-    def _errors(self) -> Table:
-        table = [["", "depth", "signals", "mean", "median", "99th pct", "worst", "worse than zero"]]
-        for name, network in self["networks"].items():
-            for label, result in ((name, network), (f"{name}, fresh signals", network.get("stress"))):
-                if result:
-                    spread = [f"{result[key]:.1f}" for key in _SPREAD]
-                    table.append(
-                        [
-                            label,
-                            str(network["layers"]),
-                            f"{result['signals']:,}",
-                            *spread,
-                            str(result["worse_than_zero"]),
-                        ]
-                    )
-        for solver, label in SOLVER_NAMES.items():
-            spread = [f"{self['curves'][solver][key][self['layers'] - 1]:.1f}" for key in _SPREAD]
-            table.append([label, str(self["layers"]), f"{self['signals']:,}", *spread, ""])
-        return table
-
-    def _costs(self) -> Table:
-        table = [["", "depth", "products", "µs a signal", "speed-up", "training pays after"]]
-        for name, network in self["networks"].items():
-            time = network["seconds_per_signal"]
-            table.append([name, str(network["layers"]), f"{network['products']:g}", f"{1e6 * time:,.1f}", "", ""])
-            table += [_cost_row(solver, cost, time) for solver, cost in network["to_match"].items()]
-        return table
-
-
-def _cost_row(solver: str, cost: dict[str, Any], network_time: float) -> list[str]:
-    label = f"  {SOLVER_NAMES[solver]}"
-    if cost["iterations"] is None:
-        return [label, "not matched", "", "", "", ""]
-    time = cost["seconds_per_signal"]
-    signals = cost["break_even_signals"]
-    payback = "–" if signals is None else f"{signals:,} signals"
-    return [
-        label,
-        f"{cost['iterations']:,}",
-        f"{cost['products']:,}",
-        f"{1e6 * time:,.1f}",
-        times(time / network_time),
-        payback,
-    ]
+        return tables(self._content)
 
 
 _CAPTIONS = {
@@ -196,13 +91,6 @@ _CAPTIONS = {
     "by_problem": "The error on each test problem.",
     "examples": "Test examples. Where a plot has grey, that is the reference.",
 }
-
-
-def as_text(table: Table) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in table
-    )
 
 
 def _as_uri(figure: "Figure") -> str:

@@ -12,7 +12,7 @@ from unfold.datasets.targets import TRAINING_TOL, solutions, with_solutions
 from unfold.errors import InputError
 from unfold.evaluation.compare import compare
 from unfold.evaluation.metrics import Meter
-from unfold.evaluation.problem_sets import ProblemSet, compare_on_set
+from unfold.evaluation.problem_sets import ProblemSet
 from unfold.evaluation.report import Report
 from unfold.io.files import axis_of
 from unfold.networks.network import Network
@@ -40,7 +40,7 @@ class Examples:
 
     def __post_init__(self) -> None:
         self.problems = ProblemSet(self.source, self.problem, self.goal, self.lams)
-        self.varies = self.source.varies or self.lams is not None
+        self.varies = self.problems.varies
         self.drawn_size = self.recipe.batch_size
         #: The validation samples of each problem.
         self.validation: list[Meter] = []
@@ -49,13 +49,7 @@ class Examples:
         """Read or draw what is held in memory, and solve for its targets."""
         source = self.source
         problem = self.problem
-        if self.varies:
-            self.validation = list(self.problems.meters("validation").values())
-        else:
-            samples = source.samples(problem, "validation")
-            problem.check(samples.b)
-            samples = with_solutions(problem, samples, TRAINING_TOL, progress) if self.goal.is_solved else samples
-            self.validation = [Meter(problem, samples, self.goal, source.readout(problem))]
+        self.validation = list(self.problems.meters("validation", progress).values())
         if not any(meter.energies.any() for meter in self.validation):
             raise self.goal.nothing_to_learn(problem)
         if not (self.varies or source.is_read_in_batches) and (self._needs_solutions or not source.streams):
@@ -81,14 +75,11 @@ class Examples:
         """Refuse a network that cannot serve these examples, and draw as many as it will search."""
         recipe = self.recipe
         for meter in self.validation:
-            self.bound(network, meter).encode(meter.samples.b[:1])
+            self.problems.bound(network, meter).encode(meter.samples.b[:1])
         if self.varies and recipe.candidates not in (None, 1) and getattr(self.source, "gives_images", False):
             raise InputError("training.candidates is for sparse codes, not images: leave it out.")
         usual = FUSED_CANDIDATES if not self.varies and network.is_fused(self.validation[0].samples.b) else 1
         self.drawn_size = recipe.batch_size * (recipe.candidates or usual if recipe.criterion == "targets" else 1)
-
-    def bound(self, network: Network, meter: Meter) -> Network:
-        return network.on(meter.problem) if self.varies else network
 
     def batch(self, step: int, rank: int, ranks: int) -> Batch:
         has_targets = self.recipe.has_targets
@@ -113,7 +104,7 @@ class Examples:
         """On the validation samples, as means over the problems."""
         rows = []
         for meter in (meter for meter in self.validation if meter.energies.any()):
-            x = self.bound(network, meter).encode(meter.samples.b)
+            x = self.problems.bound(network, meter).encode(meter.samples.b)
             rows.append(meter.summary(x))
             if callable(self.recipe.criterion):
                 rows[-1]["loss"] = (
@@ -150,8 +141,4 @@ class Examples:
         return facts
 
     def report(self, network: Network, settings: dict[str, Any]) -> Report:
-        networks = {network.name: network}
-        if self.varies:
-            return compare_on_set(networks, self.problems, settings)
-        test = self.source.samples(self.problem, "test")
-        return compare(networks, self.source, test, self.validation[0].samples, settings)
+        return compare({network.name: network}, self.problems, self.validation[0].samples, settings)

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from unfold.errors import InputError
-from unfold.evaluation.compare import iteration_budget
 from unfold.evaluation.report import Report
+from unfold.evaluation.study import iteration_budget
 from unfold.networks.learned_prior import LearnedPrior
 from unfold.networks.network import Network
 from unfold.settings import (

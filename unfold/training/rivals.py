@@ -107,7 +107,7 @@ class Rivals(lightning.Callback):
             return
         began = time.monotonic()
         meter = self.meters[0]
-        network = self.examples.bound(module.network, meter)
+        network = self.examples.problems.bound(module.network, meter)
         with evaluating(network):
             b = cast(meter.samples.b, network.first_weights.dtype).to(network.first_weights.device)
             errors = [meter.nmse_db(x.cpu()) for x in network.iterates(b)]

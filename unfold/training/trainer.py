@@ -19,6 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfold.errors import InputError, check_count, check_positive, first_line, unknown
+from unfold.evaluation.metrics import SPREAD
 from unfold.evaluation.report import Report
 from unfold.settings import plain
 from unfold.training.callbacks import AtomicCheckpoints, BestWeights, LearnedFilters, LearnedScalars, StepBar
@@ -142,7 +143,7 @@ def fit(
 def log_report(trainer: lightning.Trainer, config: dict[str, Any], report: Report) -> None:
     """The hyper-parameters with the final metrics, and for TensorBoard the figures."""
     result = next(iter(report["networks"].values()))
-    metrics = {f"test/{key}": result[key] for key in ("nmse_db", "median_db", "p99_db", "worst_db")}
+    metrics = {f"test/{key}": result[key] for key in SPREAD}
     metrics |= {f"test/{solver}_iterations": k for solver, k in report.get("equivalent_iterations", {}).items() if k}
     for logger in trainer.loggers:
         if isinstance(logger, TensorBoardLogger):
