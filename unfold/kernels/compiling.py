@@ -22,9 +22,12 @@ _CONFIG: Any = numba.config
 _PACKAGE = Path(__file__).parent
 #: Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+_OPTIONS["no_cfunc_wrapper"] = True
+#: A helper needs no entry from Python, which for a tuple of arrays is slow to compile.
+_HELPER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 #: Reference counts take a tenth of a layer. Their switch is private to Numba, and kernels are right without it.
 _NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
-_INLINED: dict[str, Any] = {"no_cfunc_wrapper": True, "forceinline": True, **_NO_REFERENCE_COUNTS}
+_INLINED: dict[str, Any] = {"forceinline": True, **_NO_REFERENCE_COUNTS}
 
 
 def _target_features() -> str:
@@ -83,9 +86,9 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 #: A helper of kernels that makes no arrays.
-in_place: Any = numba.njit(**_OPTIONS, **_INLINED)
+in_place: Any = numba.njit(**_HELPER, **_INLINED)
 #: A helper of kernels that makes arrays.
-allocating: Any = numba.njit(**_OPTIONS)
+allocating: Any = numba.njit(**_HELPER)
 
 
 class _Announcer(event.Listener):
