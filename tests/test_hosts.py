@@ -71,7 +71,9 @@ def test_the_process_is_left_as_it_was_found(rng, two_threads):
 
 
 @linux
-def test_ctrl_c_stops_all_threads_of_a_kernel(monkeypatch):
+@pytest.mark.parametrize("is_after_pause", [False, True])
+def test_ctrl_c_stops_all_threads_of_a_kernel(monkeypatch, is_after_pause):
+    monkeypatch.setattr(threads._pauses, "is_recent", lambda: is_after_pause)
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 2)
     caller, meeting = threading.get_ident(), threading.Barrier(2)
     met = set()

@@ -1,14 +1,17 @@
 """Runs a kernel on slices of a batch, in threads. The kernels release the GIL, and Ctrl-C is seen between slices.
 
 After each operation, PyTorch's OpenMP threads spin for milliseconds, which is as long as a kernel runs. A second
-pool would fight them for the cores, so the work goes to those same threads where they can be reached.
+pool would fight them for the cores, so the work goes to those same threads where they can be reached. After a pause
+they sleep, and one that wakes on the caller's core spins against it for up to 20 ms, so new threads serve then.
 """
 
+import _thread
 import ctypes
+import math
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
@@ -20,6 +23,8 @@ from unfold.kernels.products import block_size
 
 #: The most signals in one slice, which bounds the wait for Ctrl-C.
 LARGEST_SLICE = 256
+#: After so many seconds without work, new threads serve for so many.
+PAUSE, SETTLING = 0.03, 0.2
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 #: The kernels, with their signals' type, that have been loaded or compiled.
@@ -39,13 +44,42 @@ def _openmp() -> Any:
     return runtime
 
 
-def _with_helpers(own_work: Callable[[], None], helpers_work: Callable[[Any], None], threads: int) -> None:
+class _Pauses:
+    """Tells whether work has only just begun again."""
+
+    def __init__(self) -> None:
+        self.last_end = self.over_at = -math.inf
+
+    def is_recent(self) -> bool:
+        now = time.monotonic()
+        if now - self.last_end > PAUSE:
+            self.over_at = now + SETTLING
+        return now < self.over_at
+
+
+_pauses = _Pauses()
+
+
+def _with_new_threads(own_work: Callable[[], None], helpers_work: Callable[[Any], None], threads: int) -> None:
+    """The caller waits for none to start, as `threading` would. One that comes too late finds nothing to do."""
+
+    def help_out(lock: Any) -> None:
+        with lock:
+            helpers_work(None)
+
+    locks = [_thread.allocate_lock() for _ in range(threads - 1)]
+    try:
+        for lock in locks:
+            _thread.start_new_thread(help_out, (lock,))
+        own_work()
+    finally:
+        for lock in locks:
+            with lock:
+                pass
+
+
+def _with_openmp(own_work: Callable[[], None], helpers_work: Callable[[Any], None], threads: int) -> None:
     """Only helpers enter Python through C. A signal's exception, which the caller alone gets, would be lost there."""
-    if _openmp() is None:
-        with ThreadPoolExecutor(threads - 1) as pool:
-            pool.map(helpers_work, range(threads - 1))
-            own_work()
-        return
     start = _openmp().GOMP_parallel_start
     wait = _openmp().GOMP_parallel_end
     body = _Body(helpers_work)
@@ -105,6 +139,8 @@ def in_slices(
 
     if min(threads, len(slices)) <= 1:
         return work()
-    _with_helpers(work, help_out, min(threads, len(slices)))
+    with_helpers = _with_new_threads if _pauses.is_recent() or _openmp() is None else _with_openmp
+    with_helpers(work, help_out, min(threads, len(slices)))
+    _pauses.last_end = time.monotonic()
     if errors:
         raise errors[0]
