@@ -1,8 +1,12 @@
 """The active set, against other solvers and the optimality conditions."""
 
+from types import SimpleNamespace
+from unittest.mock import Mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import nnls
@@ -12,7 +16,7 @@ import unfold
 from helpers import lasso_gap, lasso_objective, sparse_problem
 from unfold import problems as p
 from unfold.networks import head_start
-from unfold.solvers import route
+from unfold.solvers import exact, lockstep, route
 
 
 def degenerate(rng, m, n, kind):
@@ -33,6 +37,29 @@ def degenerate(rng, m, n, kind):
 
 
 KINDS = st.sampled_from(["plain", "duplicate", "zero", "dependent", "ties", "coherent", "unscaled"])
+
+
+@given(st.integers(2, 20), st.integers(2, 40), KINDS, st.floats(-3, 0), st.booleans(), st.integers(0, 99))
+def test_the_active_set_in_lockstep_is_optimal(m, n, kind, log_share, nonnegative, seed):
+    rng = np.random.default_rng(seed)
+    A, b = degenerate(rng, m, n, kind), rng.normal(size=(3, m))
+    lam = abs(b @ A).max() * 10**log_share
+    costs = np.full(n, lam), np.full(n, np.inf if nonnegative else lam)
+    x = lockstep.solve_in_lockstep(*map(torch.from_numpy, (A.T @ A, b @ A, *costs)))[0].numpy()
+    pull = (b - x @ A.T) @ A / lam
+    assert (pull if nonnegative else abs(pull)).max() < 1 + 1e-5 and (x.min() >= 0 or not nonnegative)
+    np.testing.assert_allclose(pull[x != 0], np.sign(x[x != 0]), atol=1e-5)
+
+
+def test_a_short_process_needs_no_kernel_but_for_a_code_that_outgrows_it(rng, monkeypatch):
+    A, b = sparse_problem(rng, 60, 80, count=3, density=0.05)
+    b[1] = rng.normal(size=60)
+    monkeypatch.setattr(lockstep, "sys", SimpleNamespace(modules={}))
+    monkeypatch.setattr(exact, "_on_kernel", kernel := Mock(wraps=exact._on_kernel))
+    with lockstep.in_short_process():
+        x = unfold.solve(unfold.Lasso(A, 0.05), b).x
+    assert [len(call.args[2]) for call in kernel.call_args_list] == [1]
+    assert lasso_gap(A, b, 0.05, x).max() < 1e-8
 
 
 @settings(max_examples=150)

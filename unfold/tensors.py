@@ -1,6 +1,7 @@
 """Users' arrays in and out, and reductions over each signal of a batch."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -166,3 +167,12 @@ def per_signal(values: Tensor, like: Tensor) -> Tensor:
 
 def tiny(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands freed memory back, beyond twice the largest block that it has seen freed, up to 32 MB.
+
+    Each temporary would then fault its pages in again, which takes a third of the time. This block is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")

@@ -115,9 +115,9 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
             chosen = [override.input_line.lstrip("+") for override in choices + search_paths]
             others = [override for override in parsed if override not in choices + search_paths]
             for group in {override.key_or_group.partition(".")[0] for override in others} & _IMPLIED.keys() & {*groups}:
-                if compose(command, chosen).get(group) is None and not any(
-                    o.key_or_group == f"{group}._target_" for o in others
-                ):
+                is_own = any(other.key_or_group == f"{group}._target_" for other in others)
+                is_surely_unset = not chosen and command != "train"  # which saves a short command a tenth of a second
+                if not is_own and (is_surely_unset or compose(command, chosen).get(group) is None):
                     chosen.append(f"{group}={_IMPLIED[group]}")
             known = {*_keys(OmegaConf.to_container(compose(command, chosen))), *groups}
             for override in others:

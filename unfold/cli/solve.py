@@ -13,8 +13,10 @@ def run(arguments: list[str]) -> int:
     from unfold.cli.problem import build_problem, names_in
     from unfold.cli.streaming import in_double, stream
     from unfold.datasets.sparse_coding import Data
+    from unfold.solvers.lockstep import in_short_process
 
     data = Data(**config["data"], signals=config["input"])
     problem = build_problem(config, data)
     options = [config[key] for key in ("solver", "tol", "max_iter")]
-    return stream(config, problem, lambda b: solve(problem, in_double(b), *options), names_in(config, data))
+    with in_short_process():
+        return stream(config, problem, lambda b: solve(problem, in_double(b), *options), names_in(config, data))

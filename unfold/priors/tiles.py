@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfold.priors.denoiser import GRID
+from unfold.tensors import keep_freed_memory
 
 #: A tile's side, at most. It also sees MARGIN pixels around it, beyond which the prior's influence is negligible.
 TILE, MARGIN = 384, 32
@@ -84,18 +84,9 @@ def blended(
     return image
 
 
-@cache
-def _keep_freed_memory() -> None:
-    """glibc hands freed memory back, beyond twice the largest block that it has seen freed, up to 32 MB.
-
-    Each layer would then fault its pages in again, which takes a third of the time. This block is never touched.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
 def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MARGIN) -> Tensor:
     """apply(images), for (batch, rows, columns)."""
-    _keep_freed_memory()
+    keep_freed_memory()
     rows, columns = (spans(length, TILE, margin) for length in images.shape[1:])
     pixels = images.numel() // (len(rows) * len(columns))
 

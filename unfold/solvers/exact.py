@@ -15,8 +15,9 @@ from unfold import problems
 from unfold.problems import Dense, Problem
 from unfold.problems.certificate import proven_gap
 from unfold.problems.external import Sparse
+from unfold.solvers import lockstep
 from unfold.solvers.fused import MAX_ATOMS, gram_of
-from unfold.solvers.solution import Solution, Status
+from unfold.solvers.solution import Solution, Status, continued
 
 #: A sparse matrix of up to this many entries, zeros included, is solved as a dense one.
 MOST_DENSE_ENTRIES = 2**24
@@ -189,9 +190,36 @@ def solve_exactly(
 
     `iterations` counts the scans that added atoms. A signal that needs more nonzeros ends as MAX_ITER.
     """
-    active_set, in_slices = _kernel()
     form = exact_form(problem)
     assert form is not None
+    is_plain = x0 is None and form.box is None and not form.sums_to_one
+    if not (is_plain and lockstep.is_allowed(len(b) * math.prod(problem.code_shape))):
+        return _on_kernel(problem, form, b, x0, tol, most_nonzeros)
+    solution = _in_lockstep(problem, form, b)
+    left = ~(solution.gap <= tol)
+    if left.any():
+        return continued(solution, left, _on_kernel(problem, form, b[left], solution.x[left], tol, most_nonzeros))
+    return solution
+
+
+def _in_lockstep(problem: Problem, form: ExactForm, b: Tensor) -> Solution:
+    A = form.operator.matrix
+    gram = A.T @ A + form.ridge * torch.eye(A.shape[1], dtype=A.dtype)
+    above, below = torch.tensor(form.above), torch.tensor(form.below)
+    parts = []
+    for part in b.split(max(1, lockstep.PART_ENTRIES // len(gram))):
+        c = torch.from_numpy(form.signals(part.numpy().astype(float))) @ A
+        y, rounds = lockstep.solve_in_lockstep(gram, c, above, below)
+        x = torch.from_numpy(form.to_codes(y.numpy())).reshape(len(part), *problem.code_shape)
+        parts.append((x, rounds, proven_gap(problem, x, part)))
+    x, rounds, gaps = map(torch.cat, zip(*parts, strict=True))
+    return Solution(x=x, status=torch.zeros_like(rounds), iterations=rounds, gap=gaps)
+
+
+def _on_kernel(
+    problem: Problem, form: ExactForm, b: Tensor, x0: Tensor | None, tol: float, most_nonzeros: int
+) -> Solution:
+    active_set, in_slices = _kernel()
     signals = form.signals(np.ascontiguousarray(b.numpy(), float))
     count = len(signals)
     n = form.operator.matrix.shape[1]
