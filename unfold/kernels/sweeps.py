@@ -21,12 +21,13 @@ def sweep(
     means = np.zeros(count)
     mass = curvatures.sum()
     drift = slopes.sum()
+    weighted = np.empty(len(values))  # only the working columns' pages are touched
     for k in range(count):
         first = second = 0.0
         for at in range(np.uint64(starts[working[k]]), np.uint64(starts[working[k] + 1])):
-            weighted = values[at] * curvatures[np.uint64(rows[at])]
-            first += weighted
-            second += weighted * values[at]
+            weighted[at] = values[at] * curvatures[np.uint64(rows[at])]
+            first += weighted[at]
+            second += weighted[at] * values[at]
         means[k] = first / mass if has_intercept else 0.0
         diagonal[k] = max(second - first * means[k], 1e-12 * second)
     order = np.arange(count)
@@ -56,8 +57,7 @@ def sweep(
                 gain += diagonal[k] * change * change
                 drift += change * means[k] * mass
                 for at in range(begin, end):
-                    row = np.uint64(rows[at])
-                    slopes[row] += change * values[at] * curvatures[row]
+                    slopes[np.uint64(rows[at])] += change * weighted[at]
             if x[k]:  # those at zero sit out until the others have settled
                 order[i], order[kept] = order[kept], order[i]
                 kept += 1

@@ -243,7 +243,8 @@ class SparseClassifier(ClassifierMixin, _SparseGLM):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Find `coef_` and `intercept_`, with a row and an entry for each class, or one for two classes."""
         X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=float)
-        check_classification_targets(y)
+        if y.dtype.kind not in "biu":  # these are always classes, and the check takes a tenth of a small fit
+            check_classification_targets(y)
         weights = _weights(sample_weight, X)
         if self.class_weight is not None:
             classes, places = np.unique(y, return_inverse=True)

@@ -8,6 +8,8 @@ from numpy import ndarray
 
 #: The entries of a dense block that are centred and weighted at once.
 BLOCK_ENTRIES = 2**21
+#: A pass over so few nonzeros takes less time than the Python around it.
+SMALL_NONZEROS = 2**17
 
 
 @cache
@@ -43,7 +45,9 @@ class Columns:
 
     def is_few(self, working: ndarray) -> bool:
         """Whether taking these columns out is cheaper than a pass over all."""
-        return self.is_sparse or (8 * len(working) < self.shape[1] and len(working) * self.shape[0] <= BLOCK_ENTRIES)
+        if self.is_sparse:
+            return self.matrix.nnz > SMALL_NONZEROS
+        return 8 * len(working) < self.shape[1] and len(working) * self.shape[0] <= BLOCK_ENTRIES
 
     def dense(self, working: ndarray, rows: slice = slice(None)) -> ndarray:
         if self.is_sparse:
@@ -70,15 +74,16 @@ class Columns:
             gram = (part.T @ part.multiply(weights[:, None])).toarray()
             sums = part.T @ weights
         else:
-            gram, sums = np.zeros((len(working),) * 2), np.zeros(len(working))
+            sums = np.zeros(len(working))
             is_even = weights.min() == weights.max()
             step = max(1024, BLOCK_ENTRIES // len(working))
             for rows in (slice(first, first + step) for first in range(0, len(weights), step)):
                 block = self.dense(working, rows)
                 sums += weights[rows] @ block if is_centred else 0
                 block = block if is_even else block * np.sqrt(weights[rows, None])
-                gram += block.T @ block
-            gram *= weights[0] if is_even else 1
+                gram = block.T @ block if rows.start == 0 else gram + block.T @ block
+            if is_even and weights[0] != 1:
+                gram *= weights[0]
         if is_centred:
             squares = gram.diagonal().copy()
             gram -= np.outer(sums, sums / weights.sum())

@@ -149,7 +149,7 @@ class LinearModel:
         return Model(slopes, curvatures, self.columns.correlations(-slopes, working), shift, working is None)
 
     def _penalty(self, x: ndarray, places: ndarray) -> float:
-        return _dot(self.l1[places], abs(x)) + _dot(self.ridge[places] * x, x) / 2
+        return _dot(self.l1[places], abs(x)) + (_dot(self.ridge[places] * x, x) / 2 if self._has_ridge else 0)
 
     def _costs(self, working: ndarray | slice, lam: float) -> tuple[ndarray, ndarray]:
         above = np.where(np.isinf(self.l1[working]), np.inf, lam * self.l1[working])
@@ -260,5 +260,5 @@ class LinearModel:
 
 
 def _dot(first: ndarray, second: ndarray) -> float:
-    """BLAS would wake its threads for this, and they would then spin beside the kernels."""
-    return float(np.einsum("i,i", first, second))
+    """For a long one BLAS would wake its threads, and they would then spin beside the kernels."""
+    return float(first @ second if len(first) < 10_000 else np.einsum("i,i", first, second))
