@@ -37,7 +37,8 @@ class ContextLayer(nn.Module):
 def _around(convolution: nn.Conv2d | nn.Conv3d, values: Tensor) -> Tensor:
     """Along a ring."""
     reach = convolution.dilation[1] * (convolution.kernel_size[1] // 2)
-    ring = torch.cat([values[..., -reach:], values, values[..., :reach]], 3)
+    places = values.permute(0, 2, 3, 1)  # joined in any other order, the channels would no longer be last
+    ring = torch.cat([places[:, :, -reach:], places, places[:, :, :reach]], 2).permute(0, 3, 1, 2)
     return functional.conv2d(ring, convolution.weight, convolution.bias, dilation=convolution.dilation)
 
 
