@@ -18,7 +18,8 @@ PACKAGE = Path(unfold.__file__).parent
 # Each may import only from those before it.
 ORDER = [
     "moved", "errors", "storage", "tensors", "settings", "shield", "kernels", "problems", "solvers", "priors",
-    "networks", "dictionaries", "io", "api", "imaging", "datasets", "evaluation", "training", "sklearn", "cli",
+    "networks", "dictionaries", "io", "api", "imaging", "datasets", "reconstruction", "evaluation", "training",
+    "sklearn", "cli",
 ]  # fmt: skip
 
 

@@ -48,7 +48,7 @@ def application_of(network: Network) -> Application | None:
 
 
 def reconstruct(network: Network, measurements: Any, tol: float | None = None) -> np.ndarray:
-    """What `unfold encode` writes for a preset's network: the image or profile, not its codes.
+    """The case of `imaging.reconstruct` in which the network is a preset's: the image or profile, not its codes.
 
     Args:
         network: One that was trained on a preset's data.

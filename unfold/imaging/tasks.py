@@ -235,34 +235,9 @@ def _each_signal(
 
 @shielded
 def reconstruct(
-    b: Any,
-    operator: Any,
-    noise: float | None = None,
-    *,
-    shape: tuple[int, int] | None = None,
-    checkpoint: Checkpoint = None,
+    b: Any, operator: Any, noise: float | None = None, *, shape: Any = None, checkpoint: Checkpoint = None
 ) -> Any:
-    """Reconstruct the image x from b = Ax + noise, for any linear A.
-
-    Args:
-        b: One signal, or many along any leading axes.
-        operator: An `Operator` on 2-D images; or a matrix, or a SciPy or PyLops operator, on flattened ones.
-        noise: The standard deviation of b's entries. None estimates it.
-        shape: That of a flattened image. The default is a PyLops operator's own, or else a square.
-        checkpoint: As for `deblur`.
-
-    Returns:
-        The image, in b's precision. It is complex where the operator's adjoint is.
-
-    Raises:
-        InputError: The operator's input is no image, its adjoint is wrong, or b does not fit it.
-
-    Examples:
-        >>> halve = np.kron(np.eye(16), [0.5, 0.5])
-        >>> downsampling = np.kron(halve, halve)
-        >>> unfold.imaging.reconstruct(downsampling @ np.tri(32).ravel(), downsampling).shape
-        (32, 32)
-    """
+    """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
     prior = prior_of(checkpoint, b)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
