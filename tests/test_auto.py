@@ -1,5 +1,6 @@
 """The layers that learn a prior, against their equations, and what `auto` picks."""
 
+import itertools
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -9,10 +10,11 @@ import torch
 
 import unfold
 from helpers import nmse_db, perturbed, quick_train
-from unfold import Network
+from unfold import Network, imaging
 from unfold import problems as p
 from unfold.applications import source_from
 from unfold.networks import covariances
+from unfold.networks.search import Search
 from unfold.problems.lines import lines_of
 from unfold.problems.targets import as_target
 from unfold.training.auto import chosen
@@ -103,6 +105,41 @@ def test_a_short_training_beats_fista_at_any_lam_also_on_a_longer_trace(name):
     assert nmse_db(network.on(longer).encode(b), x) < min(nmse_db(codes, x) for codes in fista) - 1
 
 
+@pytest.mark.parametrize("operator", [p.Dense(RNG.normal(size=(3, 5))), p.Dense(STEERING[:3, :5], snapshots=2)])
+def test_a_search_that_sees_every_support_gives_the_posterior_mean(operator):
+    torch.manual_seed(0)
+    b = signals_for(operator, 1)
+    lines = lines_of(operator).like(b)
+    b = lines.of_signals(1.5 * b / b.abs().square().mean().sqrt())
+    A, y, rho, slab, odds = (lines.left @ lines.matrix).numpy(), b[0, 0].numpy().T, 2.0, 3.0, 0.4
+    weights, means = [], []
+    for is_on in map(np.array, itertools.product([0, 1], repeat=5)):
+        C = (A * slab * is_on) @ A.conj().T + rho * np.eye(3)
+        u = np.linalg.solve(C, y)
+        misfit = np.vdot(y, u).real + y.shape[1] * np.linalg.slogdet(C)[1]
+        weights.append(odds ** is_on.sum() * np.exp(-misfit / (1 if b.is_complex() else 2)))
+        means.append((slab * is_on[:, None] * (A.conj().T @ u)).T)
+    search = Search(0, 0, np.log(rho), 0, np.log(slab), np.log(odds), 1)
+    x = search.codes(lines, b, 0.05 * torch.randn(1, 1, y.shape[1], 5, dtype=b.dtype))
+    assert nmse_db(x[0, 0], np.average(means, 0, weights)) < -50
+
+
+@pytest.mark.parametrize("length", [24, 160])
+def test_training_ends_with_a_search_that_gains_and_is_stored(length, monkeypatch):
+    monkeypatch.setattr("unfold.training.examples.LEAST_SEARCHED_STEPS", 0)
+    monkeypatch.setattr("unfold.training.examples.LEAST_SEARCHED", 150)
+    data = source_from({"kind": "spikes", "length": length, "interval": 0.004, "density": 0.06, "validation_size": 9})
+    plain = quick_train(data, "posterior", 0, search=False).network
+    quick_train(data, "posterior", 0, out="run", trainer={"logger": False})
+    network = unfold.load("run")
+    test = data.samples(network.problem, "test")[:150]
+    x = network.encode(test.b)
+    assert nmse_db(x, test.truth) < nmse_db(plain.encode(test.b), test.truth) - 0.3
+    assert nmse_db(network.encode(-1000 * test.b[:9]) / -1000, x[:9]) < -60
+    assert not network.encode(0 * test.b[0]).any()
+    assert isinstance(quick_train(data, None, 0, checkpoint=network, search=True).network.options["search"], list)
+
+
 @pytest.mark.parametrize("name", ["learned_prox", "ista_net", "fista_net"])
 def test_networks_for_images_learn(name):
     data = source_from({"kind": "ct", "size": 16, "angles": 6, "validation_size": 16})
@@ -162,3 +199,15 @@ def test_later_weights_win_a_near_tie_where_nothing_can_be_overfitted(prefers_la
     for error in (-10, -9.5, -8.8):
         best.consider(None, {"nmse_db": error})
     assert best.best_db == kept
+
+
+def test_reconstruct_takes_any_trained_network_on_its_own_operator_or_another():
+    network = perturbed(Network.named("learned_prox", unfold.Problem(p.Radon(8, [0, 60])), layers=2, channels=4))
+    finer = unfold.Problem(p.Radon(8, [0, 45, 90]))
+    b, more = signals_for(network.problem.operator), signals_for(finer.operator)
+    assert imaging.reconstruct(b, checkpoint=network).equal(network.encode(b))
+    assert imaging.reconstruct(more, finer.operator, checkpoint=network).equal(network.on(finer).encode(more))
+    with pytest.raises(unfold.InputError, match="leave out noise"):
+        imaging.reconstruct(b, noise=0.1, checkpoint=network)
+    with pytest.raises(unfold.InputError, match="give operator="):
+        imaging.reconstruct(b)

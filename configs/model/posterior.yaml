@@ -5,6 +5,7 @@ model:
   channels: 24
   block: 1 # so many entries a side of a 2-D code count as one place
   entries: 0 # the size of the codes, to learn a first variance for each entry
+  search: null # at the end, average over the likely supports if that gains; false encodes faster
   nonnegative: null # as the training codes are
   axes: null # those of the codes
 target: truth

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_count
 from unfold.networks.covariances import Inverted, covariances_of
 from unfold.networks.learned_prior import LearnedPrior, grid_of, power, unit_of
+from unfold.networks.search import Search, fitted
 from unfold.priors.context import squashed
 from unfold.problems import Problem
 from unfold.problems.lines import Lines, lines_of
@@ -31,6 +33,7 @@ class Posterior(LearnedPrior, name="posterior"):
 
     Without the context, and with rₖ = 1, that is MacKay's update. A is a matrix of small rank, on the whole code or on
     each of its lines. With `entries`, the first Γ is learned for each entry of codes of that size.
+    Unless `search` is false, training ends by fitting a `Search`, whose values take that place if it gains.
     """
 
     def build(
@@ -40,7 +43,10 @@ class Posterior(LearnedPrior, name="posterior"):
         entries: int = 0,
         nonnegative: bool | None = None,
         axes: int | None = None,
+        search: bool | list[float] | None = None,
     ) -> None:
+        if not (isinstance(search, bool | None) or np.shape(search) == (len(Search._fields),)):
+            raise InputError(f"model.search is {search!r}: give true or false.")
         self.relaxation = self.per_layer(0.8)
         self.noise_pull = self.per_layer(0.0)
         self.noise_offset = self.per_layer(0.0)
@@ -71,16 +77,10 @@ class Posterior(LearnedPrior, name="posterior"):
         return lines.of_grid(profile.reshape(1, *grid))
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
-        lines = lines_of(problem.operator)
-        assert lines is not None
-        wraps = lines.wraps
-        lines = lines.like(b)
+        lines, b, unit = _scaled(problem, b)
         rank, n = lines.matrix.shape
         grid = grid_of(problem)
-        b = lines.of_signals(b)
         count, line_count, snapshots, m = b.shape
-        unit = unit_of(b) * math.sqrt(m / rank)
-        b = b / unit
         seen = matmul(b, lines.left.conj())
         # What lies outside the matrix's range is all noise, and tells its level.
         outside = total(power(b - matmul(seen, lines.left.T))) if m > rank else 0
@@ -107,14 +107,38 @@ class Posterior(LearnedPrior, name="posterior"):
                 per_signal(log_noise / 3 + 1, s).expand_as(s),
             ]
             (change, gain, hedge), memory = self.context(
-                k, [lines.to_grid(each, grid) for each in features], memory, wraps
+                k, [lines.to_grid(each, grid) for each in features], memory, lines.wraps
             )
             log_variances = log_variances + self.relaxation[k] * log_ratio + lines.of_grid(squashed(change))
             log_variances = log_variances.clamp(*LOG_RANGE)
             log_rho = log_rho.lerp(log_noise + self.noise_offset[k], self.noise_pull[k].sigmoid())
             # q/s is what the entry would gain if it were free, which lets one at zero hedge.
             x = self.allowed(x * (1 + lines.of_grid(gain).tanh()) + HEDGE * lines.of_grid(hedge) * q / s)
+            if k == self.layers - 1 and isinstance(self.options["search"], list):
+                x = self.allowed(Search(*self.options["search"]).codes(lines, b, x))
             yield lines.to_grid(x * (unit / lines.gain), problem.code_shape)
+
+    def forget_search(self) -> None:
+        self.options["search"] = False if self.options["search"] is False else None
+
+    @torch.no_grad()
+    def fit_search(self, b: Tensor, codes: Tensor) -> None:
+        self.forget_search()
+        lines, scaled, unit = _scaled(self.problem, b)
+        if self.options["search"] is None:
+            x, truth = (lines.of_codes(each) * (lines.gain / unit) for each in (self.encode(b), codes))
+            search = fitted(lines, scaled, x, truth, unit / unit.mean(), bool(self.options["nonnegative"]))
+            self.options["search"] = None if search is None else list(search)
+
+
+def _scaled(problem: Problem, b: Tensor) -> tuple[Lines, Tensor, Tensor]:
+    """The operator's lines, the signals by line at a mean square near 1, and what they were divided by."""
+    lines = lines_of(problem.operator)
+    assert lines is not None
+    lines = lines.like(b)
+    b = lines.of_signals(b)
+    unit = unit_of(b) * math.sqrt(b.shape[3] / len(lines.matrix))
+    return lines, b / unit, unit
 
 
 def _solved(lines: Lines, variances: Tensor, rho: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

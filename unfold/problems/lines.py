@@ -58,6 +58,10 @@ class Lines:
         others = shape[: self.axis] + shape[self.axis + 1 :]
         return values.reshape(values.shape[0], *others, -1).movedim(-1, self.axis + 1)
 
+    def of_codes(self, x: Tensor) -> Tensor:
+        """The inverse of `to_grid`, as (batch, lines, snapshots, n)."""
+        return self.of_grid(x).reshape(len(x), -1, self.snapshots, self.matrix.shape[1])
+
     def of_grid(self, values: Tensor) -> Tensor:
         """The inverse of `to_grid`, as (batch, lines, 1, n), for values that the snapshots share."""
         values = values if self.axis is None or self.snapshots > 1 else values.movedim(self.axis + 1, -1)

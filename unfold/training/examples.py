@@ -1,5 +1,6 @@
 """What a network is trained and validated on. Each batch may bring its own problem; a fixed one is the simple case."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from unfold.evaluation.metrics import Meter
 from unfold.evaluation.problem_sets import ProblemSet
 from unfold.evaluation.report import Report
 from unfold.io.files import axis_of
+from unfold.networks.learned_prior import grid_of
 from unfold.networks.network import Network
 from unfold.problems import LeastSquares, Problem
 from unfold.problems.part import fingerprint
@@ -24,6 +26,8 @@ from unfold.training.recipe import Recipe
 
 #: A fused network searches this many batches' worth of signals for hard ones, in less time than a step takes.
 FUSED_CANDIDATES = 16
+#: The most code entries and the fewest signals that a search is fitted on, and the shortest run that is worth one.
+SEARCHED_ENTRIES, LEAST_SEARCHED, LEAST_SEARCHED_STEPS = 2**17, 16, 200
 
 
 @dataclass(kw_only=True)
@@ -99,6 +103,17 @@ class Examples:
             readout=case.readout,
             seed=int(np.random.SeedSequence([self.seed, step, rank]).generate_state(1)[0]),
         )
+
+    def for_search(self, steps: int) -> Samples | None:
+        """Signals and true codes that no step has seen, and few enough to take a small share of the run's time."""
+        meter = self.validation[0]
+        count = min(SEARCHED_ENTRIES // math.prod(grid_of(self.problem)), steps // 4)
+        if self.varies or self.goal.is_solved or meter.readout is not None or steps < LEAST_SEARCHED_STEPS:
+            return None
+        count = max(count, LEAST_SEARCHED)
+        if self.source.never_repeats:
+            return self.source.fresh(self.problem, self.source.rng("setup", self.seed, steps), count)
+        return meter.samples[:count]
 
     def scores(self, network: Network) -> dict[str, float]:
         """On the validation samples, as means over the problems."""

@@ -13,6 +13,7 @@ from unfold.evaluation.report import Report
 from unfold.evaluation.study import iteration_budget
 from unfold.networks.learned_prior import LearnedPrior
 from unfold.networks.network import Network
+from unfold.networks.posterior import Posterior
 from unfold.settings import (
     plain,
 )
@@ -90,13 +91,14 @@ def trained(
         checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
         prefers_last = isinstance(module.network, LearnedPrior) and examples.source.never_repeats
         watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
-        fit(
-            trainer,
-            BestWeights(module, folder, examples.data_print(), began, prefers_last),
-            watching,
-            Batches(examples.batch),
-            checkpoint,
-        )
+        best = BestWeights(module, folder, examples.data_print(), began, prefers_last)
+        if isinstance(network, Posterior):
+            network.forget_search()
+        fit(trainer, best, watching, Batches(examples.batch), checkpoint)
+        if isinstance(network, Posterior) and (samples := examples.for_search(trainer.global_step)):
+            network.fit_search(samples.b, goal.reference(samples))
+            best.best_db = module.score(again=True)["nmse_db"]
+            best.write_model(trainer)
     network.cpu().eval()
     if not (config["evaluation"]["enabled"] and trainer.is_global_zero):
         return Run(network, None)

@@ -27,7 +27,9 @@ MOST_MISFITS = 0.01
 def options_of_checkpoint(start: Network, kind: Any, target: str | None, given: dict[str, Any]) -> dict[str, Any]:
     """The checkpoint's options, which the call may repeat but not change. Code may be passed again."""
     own = {"layers": start.layers, **start.options}
-    changed = [f"model.{key}" for key, value in given.items() if not callable(own.get(key)) and own.get(key) != value]
+    fitted = {"search": own["search"] is not False} if "search" in own else {}  # the values of a search stand for true
+    kept = {key: value for key, value in given.items() if not callable(own.get(key))}
+    changed = [f"model.{key}" for key, value in kept.items() if value not in (own.get(key), (own | fitted).get(key))]
     changed += ["model"] * (kind not in (None, start.name, type(start), "auto" * ("choice" in start.provenance)))
     changed += ["target"] * (target is not None and as_target(target) is not as_target(start.target))
     if changed:
