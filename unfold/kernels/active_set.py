@@ -12,7 +12,7 @@ from numpy import ndarray
 from unfold.kernels.compiling import allocating, compiled, in_place
 from unfold.kernels.factor import apply_inverse, trace_of_inverse
 from unfold.kernels.members import Members, Quadratic, clear, descent_at, join, new_members, settle, signed_cost
-from unfold.kernels.products import FIRST, block_size, copy_row, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.vectors import (
     NARROW_BYTES,
     WIDE_BYTES,
@@ -292,7 +292,7 @@ def solve_exactly(
         for slot in range(count):
             copy_row(b, 0 if is_path else first + slot, correlations if is_path else signals, slot)
         if not is_path:
-            product(signals, FIRST, count, analysis, correlations, indices)
+            product(signals, 0, count, analysis, correlations, indices)
         for slot in range(count):
             signal = first + slot
             code = codes[signal]

@@ -8,7 +8,7 @@ from numpy import ndarray
 from unfold.kernels.compiling import allocating, compiled, in_place
 from unfold.kernels.controller import FLOOR, HIDDEN, RESOLUTION, Weights, clip, control, load_normalised, log_ratio
 from unfold.kernels.guard import Penalty, drop_worse_than_zero
-from unfold.kernels.products import FIRST, block_size, copy_row, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.spectral import Factors
 from unfold.kernels.vectors import larger, soft
 
@@ -59,7 +59,7 @@ def _new_block(slots: int, m: int, n: int, values: ndarray) -> Block:
 def _begin(block: Block, count: int, factors: Factors) -> None:
     for rows in (block.x, block.dual, block.x_ahead, block.dual_ahead):
         rows[:count] = 0
-    product(block.b, FIRST, count, factors.left, block.rotated_b, block.indices)
+    product(block.b, 0, count, factors.left, block.rotated_b, block.indices)
 
 
 @in_place
@@ -111,13 +111,13 @@ def _layer(block: Block, count: int, factors: Factors, penalty: Penalty) -> None
         inverse_ridge = real(1 / block.signals[slot].ridge)
         for i in range(len(penalty.weights)):
             block.by_atom[slot, i] = block.x_ahead[slot, i] - inverse_ridge * block.dual_ahead[slot, i]
-    product(block.by_atom, FIRST, count, factors.to_spectrum, block.misfit, block.indices)
+    product(block.by_atom, 0, count, factors.to_spectrum, block.misfit, block.indices)
     for slot in range(count):
         ridge = real(block.signals[slot].ridge)
         for i in range(len(values)):
             gain = values[i] / (values[i] * values[i] + ridge)
             block.misfit[slot, i] = gain * (block.rotated_b[slot, i] - values[i] * block.misfit[slot, i])
-    product(block.misfit, FIRST, count, factors.from_spectrum, block.by_atom, block.indices)
+    product(block.misfit, 0, count, factors.from_spectrum, block.by_atom, block.indices)
     for slot in range(count):
         _shrink(block, slot, block.signals[slot], penalty)
 
@@ -158,7 +158,7 @@ def _largest_correlations(block: Block, count: int, factors: Factors, penalty: P
     for slot in range(count):
         for i in range(len(factors.values)):
             block.misfit[slot, i] = factors.values[i] * block.rotated_b[slot, i]
-    product(block.misfit, FIRST, count, factors.from_spectrum, block.by_atom, block.indices)
+    product(block.misfit, 0, count, factors.from_spectrum, block.by_atom, block.indices)
     for slot in range(count):
         largest = block.x.dtype.type(0)
         for i in range(len(penalty.weights)):

@@ -16,6 +16,7 @@ from llvmlite import binding
 from numba.core import event
 from numba.core.cpu import CPUTargetOptions
 
+from unfold.kernels.helpers import helper
 from unfold.storage import cache_folder
 
 _CONFIG: Any = numba.config
@@ -23,8 +24,6 @@ _PACKAGE = Path(__file__).parent
 #: Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 _OPTIONS["no_cfunc_wrapper"] = True
-#: A helper needs no entry from Python, which for a tuple of arrays is slow to compile.
-_HELPER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 #: Reference counts take a tenth of a layer. Their switch is private to Numba, and kernels are right without it.
 _NO_REFERENCE_COUNTS = {"_nrt": False} if hasattr(CPUTargetOptions, "_nrt") else {}
 _INLINED: dict[str, Any] = {"forceinline": True, **_NO_REFERENCE_COUNTS}
@@ -45,8 +44,8 @@ def _sources(module: str) -> dict[str, bytes]:
     """The source of a kernel's module, and of the helpers' that it inlines."""
     source = (_PACKAGE / f"{module}.py").read_bytes()
     sources = {module: source}
-    for helper in re.findall(rb"(?m)^from unfold\.kernels\.(\w+) import", source):
-        sources |= _sources(helper.decode())
+    for name in re.findall(rb"(?m)^from unfold\.kernels\.(\w+) import", source):
+        sources |= _sources(name.decode())
     return sources
 
 
@@ -86,9 +85,9 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 #: A helper of kernels that makes no arrays.
-in_place: Any = numba.njit(**_HELPER, **_INLINED)
+in_place: Any = helper(**_OPTIONS, **_INLINED)
 #: A helper of kernels that makes arrays.
-allocating: Any = numba.njit(**_HELPER)
+allocating: Any = helper(**_OPTIONS)
 
 
 class _Announcer(event.Listener):
@@ -102,7 +101,7 @@ class _Announcer(event.Listener):
     @cache
     def announce() -> None:
         kept = "It is kept for later runs" if _writable_root() else "Set NUMBA_CACHE_DIR to keep it for later runs"
-        logging.getLogger("unfold").warning("unfold: compiling a kernel for this CPU, in 10 to 30 s. %s.", kept)
+        logging.getLogger("unfold").warning("unfold: compiling a kernel for this CPU, in 5 to 15 s. %s.", kept)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from unfold.kernels.compiling import in_place
-from unfold.kernels.products import FIRST, product
+from unfold.kernels.products import product
 
 
 class Penalty(NamedTuple):
@@ -38,7 +38,7 @@ def drop_worse_than_zero(
     `scales` is what each signal was divided by, if anything. `fit` is scratch, shaped as b.
     """
     real = x.dtype.type
-    product(x, FIRST, count, penalty.atoms, fit, indices)
+    product(x, 0, count, penalty.atoms, fit, indices)
     for slot in range(count):
         gain = size = real(0)
         for i in range(b.shape[1]):

@@ -8,7 +8,7 @@ from numpy import ndarray
 from unfold.kernels.compiling import compiled, in_place
 from unfold.kernels.elementwise import load_weights, weight_row
 from unfold.kernels.guard import beats_zero
-from unfold.kernels.products import FIRST, copy_row, group_size, index_space, multiply, product, workspace
+from unfold.kernels.products import copy_row, group_size, index_space, multiply, product, workspace
 from unfold.kernels.vectors import (
     NARROW_BYTES,
     lane_sum,
@@ -151,7 +151,7 @@ def solve_lasso(
             _reset(running[active], waiting, b[waiting])
             active += 1
             waiting += 1
-        product(x, FIRST, active, gram, fitted, indices)
+        product(x, 0, active, gram, fitted, indices)
         for slot in range(active - 1, -1, -1):
             progress = running[slot]
             signal = progress.signal

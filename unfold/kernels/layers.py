@@ -8,7 +8,7 @@ from numpy import ndarray
 from unfold.kernels.compiling import allocating, compiled, in_place
 from unfold.kernels.elementwise import curvature, direction, select_support, shrunk_step, weight_row
 from unfold.kernels.guard import Penalty, drop_worse_than_zero
-from unfold.kernels.products import FIRST, block_size, copy_row, group_size, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, group_size, index_space, product, workspace
 
 #: With g = Wᵀ(b − Ax), for the W that `stage` picks, a layer is
 #:     z = g + onsager·d·z₋ if `firm`, and g + lookahead·(g − g₋) otherwise
@@ -136,10 +136,10 @@ def run_layers(
         count = min(slots, len(b) - first)
         for slot in range(count):
             copy_row(b, first + slot, signals, slot)
-        k = FIRST
+        k = 0
         while k < len(schedule):
             stage = schedule[k].stage
-            product(signals, FIRST, count, analyses[stage], block.correlations, block.indices)
+            product(signals, 0, count, analyses[stage], block.correlations, block.indices)
             k = _run_stage(block, count, schedule, k, grams[stage], fixed)
         x = block.codes[k & 1]
         drop_worse_than_zero(x, count, signals, penalty, None, fit, block.indices)

@@ -1,7 +1,5 @@
 """The matrix product of all kernels: a block of signals times a packed matrix, by sparse rows or dense tiles."""
 
-from typing import Any
-
 import numpy as np
 from numba.extending import register_jitable
 from numpy import ndarray
@@ -27,8 +25,6 @@ CACHED_ATOMS = 640
 DENSE_ABOVE = 0.4
 #: Nonzeros that are listed at a time. Among 64 entries of a sparse code there are seldom more.
 RUN = 10
-#: Row or layer 0, as an argument. For a literal 0, Numba would compile the helper and all that it calls once more.
-FIRST: Any = np.int64(0)
 
 
 @register_jitable
@@ -193,6 +189,6 @@ def multiply(rows: ndarray, out: ndarray, panels: ndarray) -> None:
         count = min(slots, len(rows) - first)
         for signal in range(count):
             copy_row(rows, first + signal, x, signal)
-        product(x, FIRST, count, panels, result, indices)
+        product(x, 0, count, panels, result, indices)
         for signal in range(count):
             copy_row(result, signal, out, first + signal)

@@ -19,7 +19,7 @@ from unfold.kernels.controller import (
 )
 from unfold.kernels.elementwise import load_weights, shrunk_step, weight_row
 from unfold.kernels.guard import Penalty, drop_worse_than_zero
-from unfold.kernels.products import FIRST, block_size, copy_row, index_space, product, workspace
+from unfold.kernels.products import block_size, copy_row, index_space, product, workspace
 from unfold.kernels.rounded import Rounded, rounded_product, rows_like
 from unfold.kernels.spectral import Factors
 from unfold.kernels.vectors import NARROW_BYTES, lane_sum, lanes_of, load, magnitude, store, zero_vector
@@ -148,12 +148,12 @@ def run_recovery(
         count = min(slots, len(b) - first)
         for slot in range(count):
             peaks[slot] = load_normalised(b[first + slot], signals[slot])
-        product(signals, FIRST, count, factors.left, rotated_b, indices)
+        product(signals, 0, count, factors.left, rotated_b, indices)
         x[:] = before[:] = z[:] = change[:] = hidden[:] = 0
         for slot in range(count):
             copy_row(rotated_b, slot, residual_before, slot)
         for k in range(len(weights.base)):
-            product(x, FIRST, count, factors.to_spectrum, spectrum, indices)
+            product(x, 0, count, factors.to_spectrum, spectrum, indices)
             for slot in range(count):
                 _describe_code(x[slot], before[slot], rank, progress)
                 _take_residual(spectrum[slot], rotated_b[slot], values, weakness, known[slot], k, progress)
@@ -165,7 +165,7 @@ def run_recovery(
             if len(rounded.panels):
                 rounded_product(spectrum, count, rounded, estimate, rounded_rows)
             else:
-                product(spectrum, FIRST, count, factors.from_spectrum, estimate, indices)
+                product(spectrum, 0, count, factors.from_spectrum, estimate, indices)
             for slot in range(count):
                 _, onsager, momentum, log_step, log_threshold, log_ramp = outputs[slot]
                 energy = _add_onsager(z[slot], estimate[slot], onsager * known[slot].divergence, inverse_weights)
