@@ -37,7 +37,8 @@ def trained(name: str) -> unfold.Network:
         stages += [["experiment=image_refinement", f"data.task={task}"] for task in ("deblur", "mri")]
         return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
     if name == "blind_denoiser":
-        return from_presets([f"model={name}", f"data.images={sys.argv[2]}", "data.held_out=40"])
+        keys = [f"model={name}", f"data.images={sys.argv[2]}", "data.held_out=40"]
+        return from_presets(keys, [*keys, "trainer.max_time=3000", "training.filter_learning_rate=2.5e-3"])
     return from_presets([f"experiment={name}"])
 
 

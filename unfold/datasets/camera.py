@@ -8,7 +8,15 @@ import numpy as np
 import torch
 from PIL import Image
 
-from unfold.datasets.instrument_noise import as_jpeg, camera_noise, photon_noise, texture
+from unfold.datasets.instrument_noise import (
+    as_jpeg,
+    brightness_of,
+    camera_noise,
+    cells,
+    developed_noise,
+    photon_noise,
+    texture,
+)
 from unfold.datasets.photo_files import photographs
 from unfold.datasets.source import Case, Samples, Source, from_range
 from unfold.errors import check_count, optional
@@ -81,9 +89,11 @@ class Camera(Source):
         grey = self._crop(self._photographs[split, is_smooth], rng, zoom)
         # Colour changes where the brightness does, and slowly elsewhere.
         tints = rng.normal(0, from_range(rng, (0.03, 0.5)), 3) + rng.normal(0, from_range(rng, (0.02, 0.4)), (4, 3))
-        tint = np.stack([np.interp(grey[:, :, 0], np.linspace(0, 1, 4), column) for column in tints.T], 2)
-        drift = rng.normal(0, 0.25, 3) * (self._crop(self._photographs[split, True], rng, 24) - 0.5)
-        return (grey * np.exp(tint + drift - tint.max(2, keepdims=True) / 2)).astype(np.float32)
+        table = np.stack([np.interp(np.linspace(0, 3, 1024), range(4), column) for column in tints.T], 1)
+        table = (table - table.max(1, keepdims=True) / 2).astype("f")
+        tint = table.take((1023 * grey[:, :, 0]).astype(int), 0, mode="clip")
+        drift = rng.normal(0, 0.25, 3).astype("f") * (self._crop(self._photographs[split, True], rng, 24) - 0.5)
+        return grey * np.exp(tint + drift)
 
     def _scene(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
         """Objects in front of each other. Many are nearly flat, as walls and plastic are."""
@@ -92,7 +102,7 @@ class Camera(Source):
             if zoom <= 1 or rng.random() < 0.5:
                 return self._layer(split, rng, zoom)
             layer = self._layer(split, rng, from_range(rng, (6, 40)) if rng.random() < 0.85 else zoom)
-            return layer + (from_range(rng, (0.05, 0.8)) - 1) * (layer - layer.mean((0, 1)))
+            return layer + (from_range(rng, (0.05, 0.8)) - 1) * (layer - layer[::8, ::8].mean((0, 1)))
 
         scene = surface()
         while rng.random() < 0.45:
@@ -103,24 +113,28 @@ class Camera(Source):
         return scene.clip(0, 1)
 
     def _pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        kind = rng.choice(["camera", "photons", "clean"], p=[0.74, 0.14, 0.12])
+        kind = rng.choice(["camera", "photons", "clean"], p=[0.68, 0.2, 0.12])
         is_grey = rng.random() < {"camera": 0.06, "photons": 0.85, "clean": 0.5}[kind]
         is_sharp = rng.random() < {"camera": 0.12, "photons": 0.3, "clean": 0.95}[kind]
         finest = 0.55 if kind == "clean" else 1  # reduced photographs have the textures that look most like noise
         clean = self._scene(split, rng, rng.uniform(finest, 1) if is_sharp else from_range(rng, (1.2, 4)))
         if rng.random() < (0.25 if kind == "clean" else 0.02):
             clean = (0.25 + clean / 2 + texture(rng, self.size)).clip(0, 1)
-        clean = clean.mean(2, keepdims=True).repeat(3, 2) if is_grey else clean
+        clean = brightness_of(clean).repeat(3, 2) if is_grey else clean
         if kind == "photons":  # fluorescence: something bright on the dark
             glow = abs(clean - np.quantile(clean, rng.uniform(0, 0.7))) if rng.random() < 0.3 else clean
             glow = (glow - np.quantile(glow, rng.uniform(0, 0.7))).clip(0)
             glow = (glow / (glow.max() + 1e-3)) ** rng.uniform(1, 2)
+            glow = cells(rng, self.size) if rng.random() < 0.5 else glow
             clean = glow * from_range(rng, (0.1, 0.95)) + from_range(rng, (0.002, 0.04))
             noisy = clean + photon_noise(rng, clean, is_grey)
             floor = rng.uniform(0, 0.03)
             return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
         clean = clean ** from_range(rng, (0.7, 1.8)) * (1 if is_sharp else rng.uniform(0.6, 1.1))
-        noisy = clean if kind == "clean" else clean + camera_noise(rng, clean, is_grey)
+        noisy = clean
+        if kind == "camera":
+            is_developed = not is_grey and rng.random() < 0.25
+            noisy = clean + (developed_noise(rng, clean) if is_developed else camera_noise(rng, clean, is_grey))
         if rng.random() < 0.35:
             return noisy.clip(0, 1), clean.clip(0, 1)
         # The target is compressed too, so that a clean JPEG is left as it is.

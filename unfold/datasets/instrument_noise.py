@@ -3,8 +3,8 @@
 import io
 
 import numpy as np
-from PIL import Image
-from scipy import fft
+from PIL import Image, ImageDraw
+from scipy import fft, ndimage
 
 from unfold.datasets.source import from_range
 from unfold.imaging.pixels import OPPONENT
@@ -18,12 +18,48 @@ def _coloured(rng: np.random.Generator, side: int, count: int, slope: float, cut
     return np.moveaxis(fields / fields.std(), 0, 2).astype(np.float32)
 
 
+def brightness_of(image: np.ndarray) -> np.ndarray:
+    return image @ np.full((3, 1), 1 / 3, np.float32)  # NumPy's mean is slow along so short an axis
+
+
 def _by_light(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
     """A factor on the noise. A tone curve makes it fall with the light, and photons make it rise."""
-    light = clean if rng.random() < 0.4 else clean.mean(2, keepdims=True)
+    light = clean if rng.random() < 0.4 else brightness_of(clean)
     curve = np.exp(rng.normal(0, 0.3, 4) + rng.uniform(-0.5, 0.25) * np.arange(4) + [-0.2, 0, 0, 0])
     factor = np.interp(light, [0, 0.2, 0.6, 1], curve).astype(np.float32)
     return factor / np.sqrt(np.mean(factor**2))
+
+
+def at_edges(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
+    """Fine noise of a variance of up to 1, where a camera's own denoiser spares the detail and the noise with it."""
+    steepness = ndimage.gaussian_filter(np.hypot(*np.gradient(brightness_of(clean)[:, :, 0])), rng.uniform(0.7, 2))[
+        :, :, None
+    ]
+    fields = _coloured(rng, len(clean), 3, rng.uniform(0, 0.2), from_range(rng, (0.25, 0.8)))
+    colour = from_range(rng, (0.1, 0.5))
+    noise = (fields * np.array([1, colour, colour], np.float32)) @ OPPONENT
+    return noise / noise.std() * steepness / (steepness + from_range(rng, (3, 20)) / 255)
+
+
+def developed_noise(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
+    """A sensor's white noise behind a Bayer filter, after demosaicing, a colour matrix and the gamma curve."""
+    side = len(clean)
+    light = (clean + 0.055) ** 2.2
+    sites = np.roll(np.tile([[0, 1], [1, 2]], (side, side))[:side, :side], rng.integers(2, size=2), (0, 1))
+    bayer = sites[:, :, None] == np.arange(3)
+    gains = np.array([rng.uniform(1.2, 2.4), 1, rng.uniform(1.2, 2.4)], np.float32)
+    variances = gains * light + gains**2 * from_range(rng, (0.002, 0.1))
+    raw = rng.standard_normal((side, side, 1), np.float32) * np.sqrt(variances) * bayer
+    smooth = ndimage.convolve1d(ndimage.convolve1d(raw, [0.5, 1, 0.5], 0), [0.5, 1, 0.5], 1) * [1, 0.5, 1]
+    shared_detail = rng.uniform(0.4, 1) * (raw - smooth * bayer).sum(2, keepdims=True)
+    brightness, *colours = np.moveaxis((smooth + shared_detail) @ OPPONENT.T, 2, 0)
+    blurred = ndimage.gaussian_filter(brightness, from_range(rng, (0.3, 1)))
+    brightness = blurred + rng.uniform(0, 1) * (blurred - ndimage.gaussian_filter(blurred, 1.5))
+    width = from_range(rng, (0.3, 3))
+    colours = [rng.uniform(1, 1.7) * ndimage.gaussian_filter(each, width) for each in colours]
+    noise = np.stack([brightness, *colours], 2) @ OPPONENT
+    noise *= from_range(rng, (2, 20)) / 255 / (noise * (clean + 0.055) / (2.2 * light)).std()
+    return (light + noise).clip(0.055**2.2) ** (1 / 2.2) - 0.055 - clean
 
 
 def camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> np.ndarray:
@@ -44,6 +80,8 @@ def camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> 
     noise *= np.exp(rng.normal(0, 0.1, 3)).astype(np.float32) / noise.std()
     if rng.random() < 0.3:  # a camera's own denoiser leaves specks
         noise *= np.exp(rng.uniform(0.1, 0.35) * _coloured(rng, side, 1, 0, 0.3))
+    if not is_white and rng.random() < 0.55:
+        noise += min(from_range(rng, (0.7, 3)), 16 / 255 / level) * at_edges(rng, clean)
     return level * _by_light(rng, clean) * noise
 
 
@@ -53,6 +91,25 @@ def texture(rng: np.random.Generator, side: int) -> np.ndarray:
     ridges = abs(_coloured(rng, side, 1, rng.uniform(0, 0.6), from_range(rng, (0.08, 0.4))))
     field += rng.uniform(-3, 3) * (ridges - ridges.mean())
     return field * np.float32(from_range(rng, (22, 50)) / 255 / field.std())
+
+
+def cells(rng: np.random.Generator, side: int) -> np.ndarray:
+    """Stained fibres, spots and haze, through a lens: grey, with a peak of 1."""
+    canvas = Image.new("F", (2 * side, 2 * side))
+    pen = ImageDraw.Draw(canvas)
+    heading, spread, bend = rng.uniform(0, np.pi), from_range(rng, (0.1, 2)), from_range(rng, (0.01, 0.4))
+    length = from_range(rng, (0.5, 25))
+    for _ in range(round(from_range(rng, (5, 80)))):
+        angles = heading + rng.normal(0, spread) + rng.normal(0, bend, 8).cumsum()
+        steps = np.stack([np.cos(angles), np.sin(angles)], 1) * length * rng.uniform(0.5, 1.5)
+        path = steps.cumsum(0) - steps.sum(0) / 2 + rng.uniform(0, 2 * side, 2)
+        pen.line(path.ravel().tolist(), rng.lognormal(0, 0.6), round(from_range(rng, (1, 6))))
+    stained = np.asarray(canvas.reduce(2))
+    haze = from_range(rng, (0.2, 3)) * ndimage.gaussian_filter(stained, rng.uniform(2, 6))
+    body = from_range(rng, (0.02, 0.8)) * (2 * _coloured(rng, side, 1, 1, 0.03)[:, :, 0] + rng.normal()).clip(0, 1)
+    grain = np.exp(rng.uniform(0.05, 0.4) * _coloured(rng, side, 1, rng.uniform(0.2, 0.8), 0.3)[:, :, 0])
+    image = ndimage.gaussian_filter((stained + haze + body) * grain, from_range(rng, (0.5, 1.5)))
+    return (image / (image.max() + 1e-6))[:, :, None].repeat(3, 2)
 
 
 def photon_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> np.ndarray:

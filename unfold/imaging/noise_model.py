@@ -23,6 +23,8 @@ WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 WHITE_RATIO = 1.6
 #: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
 UNSEEN = 2
+#: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
+BLOCK, PLAINEST = 32, 0.8
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the middle part on which correlated noise is measured, and the pixels that its tiles see around them.
@@ -93,7 +95,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     if noise.kind == CORRELATED and chosen is None:
         result = blindly_denoised(planes, black, _blind_denoiser(device))
         # The network keeps more detail, and the prior leaves less grain. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], noise.levels[0]), 0.5)
+        result[0].lerp_(white_denoised(prior, planes[0], noise.levels[0]), 0.65)
         return result
     if noise.kind == PHOTON:
         result = stabilised_denoised(prior, planes, noise.lines)
@@ -112,9 +114,10 @@ def _middle(planes: Tensor, side: int) -> Tensor:
 
 
 def _equivalent_levels(noise: Tensor) -> list[float]:
-    """From the largest of k·σ(k×k means), for k = 1, 2 and 4, of the noise that was removed."""
-    by_scale = [side * functional.avg_pool2d(noise, side).square().mean((1, 2)).sqrt() for side in (1, 2, 4)]
-    return (UNSEEN * torch.stack(by_scale).amax(0)).tolist()
+    """From the largest of k·σ(k×k means), for k = 1, 2 and 4, of the noise that was removed where it shows best."""
+    powers = (functional.avg_pool2d(noise, side).mul(side).square() for side in (1, 2, 4))
+    by_scale = [functional.avg_pool2d(each, BLOCK >> halvings).flatten(1) for halvings, each in enumerate(powers)]
+    return (UNSEEN * torch.stack(by_scale).amax(0).quantile(PLAINEST, 1).sqrt()).tolist()
 
 
 def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Tensor:
