@@ -1,9 +1,10 @@
-"""`recover` on complex data, on snapshots and under a blur."""
+"""`recover` on complex data, on snapshots and on coherent matrices."""
 
 import numpy as np
 import pytest
 
 import unfold
+from unfold.networks.trial import passes_trial
 
 
 def nmse(x, truth):
@@ -36,3 +37,37 @@ def test_spikes_under_a_blur(rng):
     A = np.exp(-0.5 * ((np.arange(80)[:, None] - np.arange(80)) / 1.5) ** 2)
     truth = np.eye(80)[rng.integers(10, 30, 6)] + 2 * np.eye(80)[rng.integers(50, 70, 6)]
     assert nmse(unfold.recover(A, truth @ A.T + 0.005 * rng.normal(size=(6, 80))), truth) < -35
+
+
+LAGS = np.subtract.outer(np.arange(60), np.arange(60))
+HARD = {
+    "box": (abs(LAGS) < 3) * 1.0,
+    "cosines": np.cos(np.pi * np.outer(np.arange(30) + 0.5, np.arange(60)) / 60),
+    "powers": np.vander(np.linspace(0, 2, 60), 8),
+    "badly scaled": np.random.default_rng(1).normal(size=(30, 60)) * np.geomspace(1, 1000, 60),
+}
+
+
+@pytest.mark.parametrize("A", HARD.values(), ids=HARD)
+@pytest.mark.parametrize("snr_db, gain_db", [(15, -1), (70, 5)])
+def test_it_keeps_up_with_the_best_lasso_and_flags_what_is_wrong(rng, A, snr_db, gain_db):
+    truth = rng.normal(size=(40, A.shape[1])) * (rng.random((40, A.shape[1])).argsort(1) < 3)
+    b = truth @ A.T
+    b += rng.normal(size=b.shape) * b.std(1, keepdims=True) * 10 ** (-snr_db / 20)
+    x, failed = unfold.recover(A, b, return_failed=True)
+    lasso = min(nmse(each.x, truth) for _, each in unfold.solve_path(unfold.Lasso(A, 1), b, 20, ratio=1e-6))
+    is_wrong = np.array([nmse(*pair) > -10 for pair in zip(x, truth, strict=True)])
+    assert nmse(x, truth) < lasso - gain_db and (is_wrong & ~failed).sum() <= 1
+
+
+@pytest.mark.parametrize("shape", [(32, 64), (64, 512), (200, 50)])
+def test_a_random_matrix_keeps_the_fast_network(rng, shape):
+    assert all(passes_trial(unfold.load("any_recovery").on(unfold.Problem(rng.normal(size=shape)))))
+
+
+def test_nonnegative_codes_zero_columns_and_a_zero_signal(rng):
+    A = np.exp(-(LAGS**2) / 8) * (np.arange(60) != 5)
+    truth = np.stack([np.eye(60)[20] + 3 * np.eye(60)[23], np.zeros(60)])
+    x, failed = unfold.recover(A, 1e-30 * truth @ A.T, nonnegative=True, return_failed=True)
+    np.testing.assert_allclose(1e30 * x, truth, atol=1e-5)
+    assert x.min() >= 0 and not failed.any()

@@ -1,7 +1,6 @@
 """`recover`: the sparse truth behind measurements, by the shipped network, and whether to believe it."""
 
 import warnings
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,37 +11,31 @@ from unfold.errors import InputError
 from unfold.networks.any_recovery import AnyRecovery
 from unfold.networks.controller import peaks
 from unfold.networks.encoding import CHUNK_ENTRIES, run_kernel
-from unfold.networks.evidence import by_evidence
 from unfold.networks.network import Network
-from unfold.networks.saving import load, shipped
+from unfold.networks.saving import shipped_on
+from unfold.networks.trial import are_doubtful
 from unfold.problems import L1, Dense, Problem
 from unfold.problems.problem import dictionary, is_nonnegative
 from unfold.shield import shielded
+from unfold.solvers.averaging import DENSEST, by_averaging
 from unfold.solvers.batches import checked_batch
 from unfold.solvers.fused import fits_kernels, sparse_product
 from unfold.tensors import cast, energy
 
 #: A signal has probably failed if its estimated squared error is over this share of its code's energy.
 FAILED_ABOVE = 0.03
-#: Or if its nonzeros are over this share of the rank: so many explain any signal.
-DENSEST = 0.7
+#: An average's expected error is that of a rare wrong support, so a lower one counts.
+DOUBTED_ABOVE = 0.01
 #: So many signals repay the rounding of the matrix to 16 bits.
 ROUNDED_FROM = 256
-#: So many atoms tell whether neighbours are alike.
-LOOKED_AT = 64
-
-
-@cache
-def _network() -> Network:
-    return load(shipped()["any_recovery"])
 
 
 @shielded
 def recover(A: Any, b: Any, *, nonnegative: bool = False, joint: bool = False, return_failed: bool = False) -> Any:
     """Estimate the sparse x behind b = Ax + noise. It needs no λ, no noise level and no training.
 
-    Complex data and snapshots go through sparse Bayesian learning, which is slower than the shipped network. So do
-    signals that the network fails on where neighbouring atoms are nearly alike, as under a blur.
+    A shipped network takes microseconds a signal. Coherent matrices, such as blurs and spectral libraries, complex data
+    and snapshots take milliseconds: their codes are a Bayesian average over supports.
 
     Args:
         A: An m×n matrix, real or complex, of any shape, rank and scale.
@@ -73,12 +66,12 @@ def recover(A: Any, b: Any, *, nonnegative: bool = False, joint: bool = False, r
         raise InputError(f"b has shape {np.shape(b)}: with joint=True, give (snapshots, m), or many such.")
     if joint or problem.operator.is_complex or batch.values.is_complex():
         snapshots = np.shape(b)[-2] if joint else 1
-        x, failed = _by_evidence(problem, batch.values.unflatten(0, (-1, snapshots)))
+        x, failed = _by_averaging(problem, batch.values.unflatten(0, (-1, snapshots)))
         x = x.flatten(0, 1)
         flags = batch.restore(failed.repeat_interleave(snapshots))
         flags = flags[..., 0] if joint else flags
     else:
-        x, failed = _by_network(problem, batch.values)
+        x, failed = recovered(shipped_on("any_recovery").on(problem), batch.values)
         flags = batch.restore(failed)
     if return_failed:
         return batch.restore(x), flags
@@ -86,48 +79,33 @@ def recover(A: Any, b: Any, *, nonnegative: bool = False, joint: bool = False, r
     return batch.restore(x)
 
 
-def _by_evidence(problem: Problem, b: Tensor) -> tuple[Tensor, Tensor]:
+def _by_averaging(problem: Problem, b: Tensor, start: Tensor | None = None) -> tuple[Tensor, Tensor]:
     matrix = dictionary(problem).matrix
     is_complex = matrix.is_complex() or b.is_complex()
     if is_complex and is_nonnegative(problem):
         raise InputError("complex codes have no sign: leave out nonnegative, or give real data.")
     wide = torch.complex128 if is_complex else torch.float64
-    x, error = by_evidence(matrix.to(wide), b.cpu().to(wide), is_nonnegative(problem))
-    return cast(x, b.dtype).to(b.device), ~(error <= FAILED_ABOVE).to(b.device)
+    start = None if start is None else start.cpu()
+    x, error = by_averaging(matrix.to(wide), b.cpu().to(wide), start, is_nonnegative(problem))
+    return cast(x, b.dtype).to(b.device), ~(error <= DOUBTED_ABOVE).to(b.device)
 
 
-def _by_network(problem: Problem, b: Tensor) -> tuple[Tensor, Tensor]:
-    network = _network().on(problem)
+def recovered(network: Network, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The network's codes, or where it cannot be trusted the average that starts from them; and which have failed."""
     x = _codes(network, b)
-    failed = has_failed(network, x, b)
-    if len(b) and _is_blur(dictionary(problem).matrix):
-        # There the network spreads a spike over its neighbours, and fits the signal all the same.
-        doubtful = failed | ((x[:, 1:] != 0) & (x[:, :-1] != 0)).any(1)
-        if doubtful.any():
-            codes, failed[doubtful] = _by_evidence(problem, b[doubtful, None])
-            x[doubtful] = codes[:, 0].to(x)
+    error, noise = _error_and_noise(network, x, b)
+    failed = ~(error <= FAILED_ABOVE)
+    doubtful = are_doubtful(network, x, b, noise)
+    if doubtful.any():
+        codes, failed[doubtful] = _by_averaging(network.problem, b[doubtful, None], x[doubtful])
+        x[doubtful] = codes[:, 0].to(x)
     return x, failed
-
-
-def _is_blur(matrix: Tensor) -> bool:
-    """Whether atoms are like their neighbours, and unlike those far away."""
-    atoms = matrix[:, :LOOKED_AT]
-    if atoms.shape[1] < 8:
-        return False
-    near, far = (
-        torch.cosine_similarity(atoms, atoms.roll(step, 1), 0).abs().median() for step in (1, atoms.shape[1] // 2)
-    )
-    return bool(near > 0.6 and far < near / 2)
 
 
 def _codes(network: Network, b: Tensor) -> Tensor:
     if len(b) >= ROUNDED_FROM and isinstance(network, AnyRecovery) and fits_kernels(network.unit_problem, b):
         return run_kernel(network.kernel(rounded=True), network.problem, b)
     return network.encode(b)
-
-
-def has_failed(network: Network, x: Tensor, b: Tensor) -> Tensor:
-    return ~(estimated_error(network, x, b) <= FAILED_ABOVE)
 
 
 def warn_of_failures(failures: int, count: int) -> None:
@@ -139,8 +117,8 @@ def warn_of_failures(failures: int, count: int) -> None:
         )
 
 
-def estimated_error(network: Network, x: Tensor, b: Tensor) -> Tensor:
-    """‖x − truth‖² / ‖x‖², as it would be for least squares on the support, with noise of the residual's size."""
+def _error_and_noise(network: Network, x: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """‖x − truth‖² / ‖x‖², as it would be for least squares on the support, and the noise's standard deviation."""
     operator = dictionary(network.unit_problem.like(b[:0].float()))
     product = sparse_product(operator) if fits_kernels(network.unit_problem, b) else operator
 
@@ -159,4 +137,4 @@ def estimated_error(network: Network, x: Tensor, b: Tensor) -> Tensor:
     inequality = squares.mean() / squares.log().mean().exp()
     error = noise * nonzeros.clamp(min=1) * inequality**filled / (1 - filled).clamp(min=0.05) ** 2
     is_too_dense = (filled > DENSEST) & (len(squares) < x.shape[1])
-    return (error / size.clamp(min=1e-30)).masked_fill(is_too_dense, torch.inf)
+    return (error / size.clamp(min=1e-30)).masked_fill(is_too_dense, torch.inf), noise.sqrt() * peaks(b)[:, 0]

@@ -43,17 +43,16 @@ def run(arguments: list[str]) -> int:
 
 
 def _recover(config: dict[str, Any], network: "Network", names: "Names") -> int:
-    """Also tells how many signals it probably failed on."""
-    from unfold.api.recover import has_failed, warn_of_failures
+    """As `unfold.recover` does."""
+    from unfold.api.recover import recovered, warn_of_failures
     from unfold.cli.streaming import stream
-    from unfold.tensors import as_tensor
+    from unfold.solvers.batches import checked_batch
 
     failures = []
 
     def encode(chunk: Any) -> Any:
-        b = as_tensor(chunk, config["input"])
-        x = network.encode(b)
-        failures.extend(has_failed(network, x, b).tolist())
+        x, failed = recovered(network, checked_batch(network.problem, chunk).values)
+        failures.extend(failed.tolist())
         return x.numpy()
 
     code = stream(config, network.problem, encode, names)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import torch
 
 from unfold.errors import InputError, first_line
 from unfold.networks.network import Network
-from unfold.networks.saving import as_network, load, shipped
+from unfold.networks.saving import as_network
 
 Checkpoint = Network | str | Path | None
 CPU = torch.device("cpu")
@@ -39,11 +38,6 @@ def on_device(device: torch.device) -> Iterator[None]:
 
 def device_for(given: Any) -> torch.device:
     return given.device if isinstance(given, torch.Tensor) else _chosen.get()
-
-
-@cache
-def shipped_on(name: str, device: torch.device) -> Network:
-    return load(shipped()[name]).to(device)
 
 
 def placed(checkpoint: Network | str | Path, device: torch.device) -> Network:

@@ -9,12 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.errors import InputError
-from unfold.imaging.devices import CPU, shipped_on
+from unfold.imaging.devices import CPU
 from unfold.imaging.noise import noise_in_image, variance_line
 from unfold.imaging.pixels import OPPONENT
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
+from unfold.networks.saving import shipped_on
 from unfold.priors.tiles import in_tiles
 from unfold.tensors import cast
 

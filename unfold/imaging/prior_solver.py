@@ -11,11 +11,12 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfold.errors import InputError
-from unfold.imaging.devices import Checkpoint, device_for, placed, shipped_on
+from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import noise_of
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.networks.saving import shipped_on
 from unfold.priors.tiles import blended, counted_by, spans
 from unfold.problems import Operator
 from unfold.problems.restoration import Restoration

@@ -86,6 +86,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 #: A helper of kernels that makes no arrays.
 in_place: Any = helper(**_OPTIONS, **_INLINED)
+#: The same, for one that is too large to be copied into each of its callers.
+called: Any = helper(**_OPTIONS, **_NO_REFERENCE_COUNTS)
 #: A helper of kernels that makes arrays.
 allocating: Any = helper(**_OPTIONS)
 

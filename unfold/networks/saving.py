@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,12 @@ def save(network: Network, path: str | Path) -> None:
 def shipped() -> dict[str, Path]:
     folder = Path(str(resources.files("unfold.checkpoints")))
     return {path.stem: path for path in sorted(folder.glob("*.safetensors"))}
+
+
+@cache
+def shipped_on(name: str, device: torch.device | str = "cpu") -> Network:
+    """Loaded once, and shared, so it must not be changed."""
+    return load(shipped()[name]).to(device)
 
 
 def locate(source: str | Path) -> Path:
