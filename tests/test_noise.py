@@ -4,11 +4,14 @@ import logging
 
 import numpy as np
 import pytest
+import torch
+from scipy import ndimage
 from scipy.ndimage import convolve, gaussian_filter
 from skimage import data
 
 import unfold
 from unfold import imaging
+from unfold.imaging import noise_model
 
 
 def psnr(image, clean):
@@ -69,3 +72,11 @@ def test_deblurring_does_not_blow_up_correlated_noise(rng):
 def test_the_blind_denoiser_takes_no_level():
     with pytest.raises(unfold.InputError, match="takes no level"):
         imaging.denoise(np.eye(16), 1, checkpoint="blind_denoiser")
+
+
+def test_correlated_noise_that_grows_with_the_light_is_found_so(rng):
+    clean = data.camera()[60:220, 150:310] / 512
+    noise = ndimage.gaussian_filter(rng.poisson(50 * clean) / 50 - clean, 0.7)
+    found = noise_model.noise_of(torch.tensor(clean + noise)[None].float(), 0.0)
+    assert found.kind == noise_model.CORRELATED and found.lines[0][0] > 0
+    assert np.std(imaging.denoise(clean + noise) - clean) < 0.8 * noise.std()

@@ -4,13 +4,14 @@ import logging
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from unfold.errors import InputError
 from unfold.imaging.devices import CPU
-from unfold.imaging.noise import noise_in_image, variance_line
+from unfold.imaging.noise import LEAST_RISE, noise_in_image, variance_line
 from unfold.imaging.pixels import OPPONENT
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -49,7 +50,7 @@ class Noise:
     kind: str
     #: For each plane, the standard deviation of the white noise that would do as much harm.
     levels: list[float]
-    #: For PHOTON, each channel's variance as (gain, offset) of its value.
+    #: Where it grows with the light, each channel's variance as (gain, offset) of its value.
     lines: tuple[tuple[float, float], ...] = ()
 
     def described(self, unit: float) -> str:
@@ -58,26 +59,38 @@ class Noise:
         if self.kind == PHOTON:
             gains = ", ".join(f"{gain * unit:.3g}" for gain, _ in self.lines)
             return f"the noise grows with the light, its variance by {gains} a level, and is estimated at {levels}"
+        if self.lines:
+            return f"the noise is correlated and grows with the light, and is estimated at {levels}"
         if self.kind == CORRELATED:
             return f"the noise is correlated or faint, and its white equivalent is estimated at {levels}"
         return f"the noise is white, and is estimated at {levels}"
 
 
+@torch.no_grad()
 def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Noise:
     """The channels run from `black`, which is at most 0, to 1."""
     levels = [noise_in_image(plane) for plane in planes]
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, levels)
-    coarse = [2 * noise_in_image(plane) for plane in functional.avg_pool2d(planes, 2)]
-    if any(level > WHITE_RATIO * fine for level, fine in zip(coarse, levels, strict=True)):
-        sample = _middle(planes, MEASURED_SIDE)
-        return Noise(CORRELATED, _equivalent_levels(sample - blindly_denoised(sample, black, blind)))
-    lines = [variance_line(channel) for channel in mixed(_middle(planes, 4 * MEASURED_SIDE), back=True)]
-    if all(line is not None for line in lines):
+    is_white = _is_white(planes)
+    middle = _middle(planes, 4 * MEASURED_SIDE)
+    lines = tuple(line for channel in mixed(middle, back=True) if (line := variance_line(channel)))
+    # Where noise grows with the light, the flattest patches of two scales need not have the same level.
+    if len(lines) == len(planes) and (is_white or _is_white(_stabilised(middle, lines))):
         gains, offsets = planes.new_tensor(lines).T
         typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
-        return Noise(PHOTON, [typical] * len(planes), tuple(lines))  # type: ignore[arg-type]
-    return Noise(WHITE, levels)
+        return Noise(PHOTON, [typical] * len(planes), lines)
+    if is_white:
+        return Noise(WHITE, levels)
+    sample = _middle(planes, MEASURED_SIDE)
+    removed = sample - blindly_denoised(sample, black, blind)
+    lines = _equivalent_line(removed, sample - removed) if len(planes) == 1 else ()
+    return Noise(CORRELATED, _equivalent_levels(removed), lines)
+
+
+def _is_white(planes: Tensor) -> bool:
+    pairs = zip(functional.avg_pool2d(planes, 2), planes, strict=True)
+    return all(2 * noise_in_image(means) <= WHITE_RATIO * noise_in_image(plane) for means, plane in pairs)
 
 
 def note(found: list[Noise], unit: float) -> None:
@@ -93,12 +106,12 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     if isinstance(chosen, BlindDenoiser):
         return blindly_denoised(planes, black, chosen)
     device = next(prior.parameters()).device
-    if noise.kind == CORRELATED and chosen is None:
+    if noise.kind == CORRELATED and chosen is None and not noise.lines:
         result = blindly_denoised(planes, black, _blind_denoiser(device))
         # The network keeps more detail, and the prior leaves less grain. In the colours the network is the better.
         result[0].lerp_(white_denoised(prior, planes[0], noise.levels[0]), 0.65)
         return result
-    if noise.kind == PHOTON:
+    if noise.lines:
         result = stabilised_denoised(prior, planes, noise.lines)
         # The two err differently. In colour the second would cost more time than it gains.
         if chosen is None and len(planes) == 1:
@@ -114,11 +127,27 @@ def _middle(planes: Tensor, side: int) -> Tensor:
     return planes[:, top : top + side, left : left + side]
 
 
-def _equivalent_levels(noise: Tensor) -> list[float]:
-    """From the largest of k·σ(k×k means), for k = 1, 2 and 4, of the noise that was removed where it shows best."""
-    powers = (functional.avg_pool2d(noise, side).mul(side).square() for side in (1, 2, 4))
-    by_scale = [functional.avg_pool2d(each, BLOCK >> halvings).flatten(1) for halvings, each in enumerate(powers)]
-    return (UNSEEN * torch.stack(by_scale).amax(0).quantile(PLAINEST, 1).sqrt()).tolist()
+def _local_variances(noise: Tensor, block: int) -> Tensor:
+    """(plane, block): the largest of k²·variance(k×k means), for k = 1, 2 and 4."""
+    powers = {side: functional.avg_pool2d(noise, side).mul(side).square() for side in (1, 2, 4)}
+    return torch.stack([functional.avg_pool2d(each, block // side).flatten(1) for side, each in powers.items()]).amax(0)
+
+
+def _equivalent_levels(removed: Tensor) -> list[float]:
+    return (UNSEEN * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt()).tolist()
+
+
+def _equivalent_line(removed: Tensor, clean: Tensor) -> tuple[tuple[float, float], ...]:
+    """Of one plane, if what was removed grows with the light."""
+    values = functional.avg_pool2d(clean, BLOCK // 2).flatten().cpu().numpy()
+    variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
+    dark, bright = np.quantile(values, [0.05, 0.95])
+    if not (bright - dark > 0.01 and variances.any()):
+        return ()
+    rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
+    gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
+    offset = max(offset, -gain * values.min())
+    return ((float(gain), float(offset)),) if gain * bright + offset > LEAST_RISE * (gain * dark + offset) > 0 else ()
 
 
 def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Tensor:
@@ -145,10 +174,16 @@ def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
     return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), sigma)[0].to(plane)
 
 
+def _stabilised(planes: Tensor, lines: tuple[tuple[float, float], ...]) -> Tensor:
+    """By Anscombe's transform, after which the noise has a variance of 1."""
+    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
+    return mixed(mixed(planes, back=True).div(gains).add_(offsets / gains**2 + 3 / 8).clamp_(min=0).sqrt_().mul_(2))
+
+
 def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: tuple[tuple[float, float], ...]) -> Tensor:
     """Through Anscombe's transform, and back by its unbiased inverse (Mäkitalo and Foi 2011)."""
     gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
-    values = mixed(mixed(planes, back=True).div(gains).add_(offsets / gains**2 + 3 / 8).clamp_(min=0).sqrt_().mul_(2))
+    values = _stabilised(planes, lines)
     for index, plane in enumerate(values):
         values[index] = white_denoised(prior, plane, 1.0)
     values = mixed(values, back=True)

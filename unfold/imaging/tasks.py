@@ -41,8 +41,7 @@ def _noises(pixels: Pixels, noise: float | None, blind: BlindDenoiser | None = N
     """That of each image. A given one is white."""
     if (level := _scaled(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours)] * len(pixels.planes)
-    with torch.no_grad():
-        found = [noise_of(planes, pixels.black, blind) for planes in pixels.planes]
+    found = [noise_of(planes, pixels.black, blind) for planes in pixels.planes]
     note(found, pixels.unit)
     return found
 
