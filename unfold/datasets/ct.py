@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from unfold.datasets.simulated import Simulated
-from unfold.datasets.synthetic import gaussian
+from unfold.datasets.source import check_range
+from unfold.datasets.synthetic import gaussian, per_draw
 from unfold.errors import check_positive
 from unfold.problems import Problem, Radon, TotalVariation
 from unfold.tensors import per_signal, to_single
@@ -32,8 +33,8 @@ def ellipses(size: int, values: np.ndarray, centres: np.ndarray, half_axes: np.n
 class Tomography(Simulated):
     """About 50 ellipses, scaled to [0, 1]. The noise's standard deviation is `noise` times the sinogram's mean.
 
-    `angles` is a count or a list in degrees. `shells` is the share of the images that are broader than that: a few
-    faint ellipses inside a bright shell, as in a head or a tooth.
+    `noise` may be a range, and `angles` is a count or a list in degrees. `shells` is the share of the images that are
+    broader than that: a few faint ellipses inside a bright shell, as in a head or a tooth.
     """
 
     kind: ClassVar[str] = "ct"
@@ -42,12 +43,13 @@ class Tomography(Simulated):
 
     size: int = 128
     angles: Any = 30
-    noise: float = 0.05
+    noise: Any = 0.05
     shells: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_positive("data.noise", self.noise, or_zero=True)
+        if self.noise != 0:
+            check_range("data.noise", self.noise, 0, 100, "or 0 for no noise")
         check_positive("data.shells", self.shells, or_zero=True)
 
     def problem(self, lam: float) -> Problem:
@@ -84,6 +86,6 @@ class Tomography(Simulated):
         return images / per_signal(images.flatten(1).amax(1).clamp(min=1e-6), images)
 
     def noisy(self, clean: Tensor, rng: np.random.Generator) -> Tensor:
-        return clean + self.noise * per_signal(clean.abs().flatten(1).mean(1), clean) * gaussian(
-            rng, tuple(clean.shape)
-        )
+        share = per_draw(rng, self.noise, len(clean)) if isinstance(self.noise, list | tuple) else self.noise
+        level = share * clean.abs().flatten(1).mean(1)
+        return clean + per_signal(level, clean) * gaussian(rng, tuple(clean.shape))
