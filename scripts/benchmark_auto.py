@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from bayes_limit import PRIORS, bayes_limit
 from docs_pages import fill, markdown
 from task_rivals import best_fista, best_sbl, error_db
 
@@ -28,7 +29,8 @@ TRAINED = {
     "primal_dual": ("ct", ["+model._target_=primal_dual.PrimalDual", "model=ista_net", "model.layers=10"]),
     "ista_net": ("ct", ["model=ista_net"]),
     "fista_net": ("ct", ["model=fista_net"]),
-    "ct_shells": ("ct", ["data.shells=0.3"]),
+    "ct_broad": ("ct", ["data.shells=0.3", "data.noise=[0.002,0.06]"]),
+    "ct_prior": ("ct", ["model=conv_lfista", "checkpoint=image_prior", "training.batch_size=1"]),
 }
 
 
@@ -38,6 +40,7 @@ def trained(name: str, seed: int, options: argparse.Namespace) -> Path:
         task, keys = TRAINED.get(name, (name, []))
         keys = [*keys, *[f"data.section={options.marmousi2.absolute()}"] * (task == "marmousi2")]
         keys += [
+            "trainer.max_steps=-1",
             f"seed={seed}",
             f"trainer.max_time={options.seconds}",
             "evaluation.enabled=false",
@@ -59,7 +62,7 @@ def measured(name: str, runs: list[Path], folder: Path) -> dict:
         import primal_dual  # noqa: F401  (its class must be defined)
     networks = [unfold.load(run) for run in runs]
     task = TRAINED.get(name, (name,))[0]
-    source = source_from(networks[0].provenance["data"] | ({"shells": 0.0} if task == "ct" else {}))
+    source = source_from(networks[0].provenance["data"] | ({"shells": 0.0, "noise": 0.05} if task == "ct" else {}))
     problem = networks[0].problem
     test = Meter(problem, source.samples(problem, "test"), "truth", source.readout(problem))
     rivals = folder / f"{task}_rivals.json"
@@ -68,13 +71,16 @@ def measured(name: str, runs: list[Path], folder: Path) -> dict:
         sbl = best_sbl(test) if task in ("directions", "snapshots") else None
         rivals.write_text(json.dumps({"fista": fista, "sbl": sbl}))
     result = json.loads(rivals.read_text())
+    if task in PRIORS and "limit" not in result:
+        result["limit"] = bayes_limit(task, test, source.snr_db)
+        rivals.write_text(json.dumps(result))
     b = test.few(2**17).samples.b
     networks[0].encode(b)
     iteration = seconds(codes_after, problem.with_lam(result["fista"][1]), "fista", b, 100) / 100
     return result | {
         "errors": [error_db(test, network.encode(test.samples.b), task == "ct") for network in networks],
         "cost": seconds(networks[0].encode, b) / iteration,
-        "layer": f"{networks[0].layers} `{networks[0].name}`",
+        "layer": f"{networks[0].layers} `{networks[0].name}`" + ", search" * bool(networks[0].options.get("search")),
         "memory": max(int((run / "memory.json").read_text()) for run in runs),
     }
 
@@ -91,6 +97,7 @@ def row(name: str, result: dict) -> list[str]:
         f"**{fista - own:.2f}**",
     ]
     cells += [
+        f"{fista - result['limit']:.2f}" if "limit" in result else "",
         f"{result['sbl'] - own:.2f}" if result["sbl"] else "",
         f"{result['cost']:.0f}",
         f"{result['memory'] / 1e9:.1f}",
@@ -119,6 +126,7 @@ if __name__ == "__main__":
         "Network, dB",
         "FISTA (iterations)",
         "Gain",
+        "Limit",
         "Over SBL",
         "Time, in iterations",
         "GB",

@@ -58,8 +58,8 @@ if __name__ == "__main__":
     parser.add_argument("--tooth", type=Path, required=True)
     parser.add_argument("--runs", type=Path, default=Path("runs/auto"))
     options = parser.parse_args()
-    networks = [unfold.load(options.runs / f"{name}_0") for name in ("ct", "ct_shells")]
-    rows = [["PSNR, dB", "TV", "`ct`", "with `data.shells=0.3`", "`imaging.reconstruct`"]]
+    networks = [unfold.load(options.runs / f"{name}_0") for name in ("ct", "ct_broad", "ct_prior")]
+    rows = [["PSNR, dB", "TV", "`ct`", "`ct_broad`", "`ct_prior`", "`imaging.reconstruct`"]]
     for name, (operator, b, image) in {"Shepp-Logan": shepp_logan(), "a real tooth": tooth(options.tooth)}.items():
         problem = unfold.Problem(operator, penalty=TotalVariation(inner_iterations=4))
         meter = Meter(problem, Samples(b, image), "truth", None)
