@@ -9,11 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import codegen, compiler, types
+from numba.core import codegen, compiler, registry, types
 
 IS_TRIED = (0, 61) <= tuple(numba.version_info.short) <= (0, 68)  # type: ignore[attr-defined]
 _Library: Any = codegen.JITCodeLibrary if IS_TRIED else object
 _Compiler: Any = compiler.Compiler if IS_TRIED else object
+_Dispatcher: Any = registry.CPUDispatcher if IS_TRIED else object
 
 
 class _LinkedOnly(_Library):
@@ -50,17 +51,28 @@ class _HelperCompiler(_Compiler):
         self.state.library = _LinkedOnly(self.state.targetctx.codegen(), "helper")
 
 
+class _Helper(_Dispatcher):
+    #: The same function, compiled as usual, for a call from Python.
+    whole: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.whole(*arguments)
+
+    def get_call_template(self, given: Any, named: Any) -> Any:
+        """A constant argument would be a type of its own, for which all is compiled once more."""
+        return super().get_call_template(tuple(map(types.unliteral, given)), named)
+
+
 def helper(**options: Any) -> Any:
-    """A decorator like `numba.njit`, for a function that only kernels call."""
+    """A decorator like `numba.njit`, for a function that kernels call."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        if not IS_TRIED:
-            return numba.njit(**options)(function)
-        own: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
-        dispatcher: Any = numba.njit(**options, **own)(function)
-        template_for = dispatcher.get_call_template
-        # A constant argument would be a type of its own, for which all is compiled once more.
-        dispatcher.get_call_template = lambda given, named: template_for(tuple(map(types.unliteral, given)), named)
-        return dispatcher
+        whole = numba.njit(**options)(function)
+        if not (IS_TRIED and isinstance(whole, _Dispatcher)):
+            return whole
+        own = options | {"nopython": True, "no_cpython_wrapper": True}
+        linked = _Helper(function, targetoptions=own, pipeline_class=_HelperCompiler)
+        linked.whole = whole
+        return linked
 
     return decorate
