@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import unfold
 from unfold.networks.trial import passes_trial
@@ -71,3 +73,13 @@ def test_nonnegative_codes_zero_columns_and_a_zero_signal(rng):
     x, failed = unfold.recover(A, 1e-30 * truth @ A.T, nonnegative=True, return_failed=True)
     np.testing.assert_allclose(1e30 * x, truth, atol=1e-5)
     assert x.min() >= 0 and not failed.any()
+
+
+@given(st.integers(1, 12), st.integers(1, 12), st.booleans(), st.integers(0, 99))
+def test_one_atom_of_any_small_matrix_is_explained_at_any_scale(m, n, is_complex, seed):
+    rng = np.random.default_rng(seed)
+    A = normal(rng, (m, n), is_complex)
+    b = np.outer([1, -(2.0**70)], A[:, rng.integers(n)])
+    x, failed = unfold.recover(A, b[:, None], joint=True, return_failed=True)
+    assert failed[0] or nmse(A @ x[0, 0], b[0]) < -60
+    np.testing.assert_allclose(x[1] / -(2.0**70), x[0], atol=1e-9)

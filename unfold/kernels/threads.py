@@ -21,8 +21,8 @@ from numpy import ndarray
 from unfold.kernels.compiling import announced
 from unfold.kernels.products import block_size
 
-#: The most signals in one slice, which bounds the wait for Ctrl-C.
-LARGEST_SLICE = 256
+#: The most signals and blocks in one slice, which bound the wait for Ctrl-C.
+LARGEST_SLICE, MOST_BLOCKS = 256, 8
 #: After so many seconds without work, new threads serve for so many.
 PAUSE, SETTLING = 0.03, 0.2
 
@@ -96,7 +96,7 @@ def _slices(first: int, count: int, block: int, threads: int) -> deque[slice]:
     fair_share = -(-count // threads)
     while first < count:
         blocks = max(1, (count - first) // (2 * threads * block))
-        size = min(LARGEST_SLICE, blocks * block, fair_share)
+        size = min(LARGEST_SLICE, MOST_BLOCKS * block, blocks * block, fair_share)
         slices.append(slice(first, first + size))
         first += size
     return slices
