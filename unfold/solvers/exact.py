@@ -192,7 +192,7 @@ def solve_exactly(
     """
     form = exact_form(problem)
     assert form is not None
-    is_plain = x0 is None and form.box is None and not form.sums_to_one
+    is_plain = x0 is None and problem.has_gap and form.box is None and not form.sums_to_one
     if not (is_plain and lockstep.is_allowed(len(b) * math.prod(problem.code_shape))):
         return _on_kernel(problem, form, b, x0, tol, most_nonzeros)
     solution = _in_lockstep(problem, form, b)
