@@ -25,8 +25,8 @@ NONZEROS, WIDTH = 1.6, 0.55
 MOST_DENSITY = 0.25
 #: An entry that is on with probability p has the mean pμ and the variance pμ², so that is a power under 2 of its size.
 HEDGED_POWER = 1.6
-#: As shares of a nonzero's variance.
-LEAST_VARIANCE, LEAST_NOISE = 1e-5, 1e-10
+#: The least variances add up to this share of the noise, which is at least this share of a nonzero's variance.
+LEAST_VARIANCES, LEAST_NOISE = 0.02, 1e-10
 #: Entries of the whitened matrices that are held at once.
 MOST_ENTRIES = 2**19
 #: A few signals make most of the error. A change must gain this share of it, and this many standard errors.
@@ -63,10 +63,12 @@ class Search(NamedTuple):
         log_misfit = _log_misfit(lines, b, x)
         # The line is flat where training saw one level of noise, and must not hide a higher one.
         rho = (self.noise_slope * log_misfit + self.noise_offset).maximum(log_misfit - 0.5).exp()
+        rho += LEAST_NOISE * slabs
         sizes = power(x).mean(2) / per_signal(slabs, x[:, :, 0])
-        variances = per_signal(slabs, sizes) * (sizes ** (HEDGED_POWER / 2) + LEAST_VARIANCE)
+        variances = per_signal(slabs, sizes) * sizes ** (HEDGED_POWER / 2)
+        variances += per_signal(rho, sizes) * (LEAST_VARIANCES * len(lines.matrix) / x.shape[3])
         of_lines = [each.flatten(0, 1) for each in (matmul(b, lines.left.conj()), x, variances)]
-        of_signals = [each.repeat_interleave(x.shape[1]) for each in (slabs, rho + LEAST_NOISE * slabs)]
+        of_signals = [each.repeat_interleave(x.shape[1]) for each in (slabs, rho)]
         parts = (each.split(max(1, MOST_ENTRIES // lines.matrix.numel())) for each in (*of_lines, *of_signals))
         moves = [self._move_of_lines(lines.matrix.to(x), *part) for part in zip(*parts, strict=True)]
         return torch.cat(moves).reshape(x.shape).nan_to_num(0, 0, 0)
