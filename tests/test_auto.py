@@ -153,6 +153,8 @@ def test_auto_picks_by_the_problem_and_the_codes():
         data = source_from(data) if isinstance(data, dict) else data
         return chosen(data, data.suited(data.problem(1), True), as_target(target), 300, {})
 
+    matrices = RNG.normal(size=(60, 16, 2)) @ RNG.normal(size=(60, 2, 20))
+    assert "low rank" in str(picked(unfold.Data(operator=p.Mask(RNG.random((16, 20)) < 0.5), codes=matrices)))
     assert picked({"kind": "directions"}).model == picked({"kind": "scattering"}).model == "posterior"
     assert picked({"kind": "thin_beds"}).options["entries"] == 300 and not picked({"kind": "spikes"}).options["entries"]
     assert "variances with 8 layers of 32 channels, for non-negative" in str(picked({"kind": "emitters"}))

@@ -211,7 +211,7 @@ class Data(Source):
         if not (self._is_open or is_asked) or self.synthetic or type(problem.penalty) is not L1:
             return problem
         codes = TRUTH.reference(self.samples(problem, "validation"))
-        return Problem(problem.operator, problem.loss, penalty_for(codes), problem.lam)
+        return Problem(problem.operator, problem.loss, penalty_for(codes, problem.operator), problem.lam)
 
     def fresh(self, problem: Problem, rng: np.random.Generator, count: int) -> Samples | None:
         if self.simulate is not None:
