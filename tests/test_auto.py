@@ -15,6 +15,7 @@ from unfold import problems as p
 from unfold.applications import source_from
 from unfold.networks import covariances
 from unfold.networks.search import Search
+from unfold.networks.warm_start import warm_codes
 from unfold.problems.lines import lines_of
 from unfold.problems.targets import as_target
 from unfold.training.auto import chosen
@@ -82,6 +83,32 @@ def test_codes_follow_the_signals_scale_and_phase_and_zero_gives_zero(name, oper
     for factor in (2.0**-40, 2.0**40, *[1j if x.is_complex() else -1] * (name != "learned_prox")):
         assert nmse_db(network.encode(factor * b) / factor, x) < -60
     assert nmse_db(network.encode(b[2]), x[2]) < -60
+
+
+@pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
+def test_a_warm_start_solves_the_lasso_and_the_layers_go_on_from_it(operator):
+    torch.manual_seed(0)
+    b = signals_for(operator, 1)
+    problem = unfold.Problem(operator, lam=0.1 * operator.like(b).adjoint(b).abs().max().item())
+    x = warm_codes(operator.like(b), b, 400, 0.1, False)
+    if not operator.joint_axes:
+        assert problem.objective(x, b) < 1.001 * problem.objective(unfold.solve(problem, b).x, b)
+    network = perturbed(Network.named("variances", problem, layers=2, target="truth", channels=4, warm_start=5))
+    network.guarded = False
+    codes = network(torch.cat([b, 2.0**30 * b, 0 * b]))
+    codes[0].abs().square().sum().backward()
+    assert nmse_db(codes[1].detach() / 2.0**30, codes[0].detach()) < -60 and not codes[2].any()
+    assert network.warm_weight.grad.isfinite().all()
+
+
+def test_a_warm_start_beats_a_hundred_iterations_of_fista_under_a_blur():
+    blur = p.Convolution(np.exp(-np.add.outer(*[np.arange(-4, 5) ** 2] * 2) / 3), (16, 16))
+    codes = RNG.normal(size=(200, 16, 16)) * (RNG.random((200, 16, 16)) < 0.02)
+    data = unfold.Data(operator=blur, codes=codes, snr_db=30, validation_size=16)
+    network = quick_train(data, "variances", 20, layers=2, channels=4, warm_start=20).network
+    test = data.samples(network.problem, "test")
+    fista = (unfold.solve(network.problem.with_lam(lam), test.b, "fista", 0, 100).x for lam in (0.01, 0.03, 0.1, 0.3))
+    assert nmse_db(network.encode(test.b), test.truth) < min(nmse_db(x, test.truth) for x in fista) - 2
 
 
 @pytest.mark.parametrize("name", ["auto", "variances"])

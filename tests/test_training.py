@@ -46,12 +46,13 @@ def test_a_sweep_makes_one_folder_for_each_job(cli, refused):
 
 
 def test_the_objective_needs_no_training_targets(monkeypatch):
-    from unfold.training import courses
+    from unfold.datasets.targets import with_solutions as label
 
-    sizes, label = [], courses.with_solutions
-    monkeypatch.setattr(
-        courses, "with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a)
-    )
+    sizes = []
+    for user in ("training.examples", "evaluation.problem_sets"):
+        monkeypatch.setattr(
+            f"unfold.{user}.with_solutions", lambda p, samples, *a: sizes.append(len(samples)) or label(p, samples, *a)
+        )
     quick_train(unfold.Data(**SMALL), steps=1, training={"criterion": "objective"})
     assert sizes == [SMALL["validation_size"]]
 

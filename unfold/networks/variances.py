@@ -3,12 +3,16 @@
 import math
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
+from unfold.errors import check_count, check_positive
 from unfold.networks.learned_prior import LearnedPrior, power, unit_of
+from unfold.networks.warm_start import USUAL_SHARE, best_share, warm_codes
 from unfold.priors.context import squashed
 from unfold.problems import Problem
 from unfold.problems.krylov import conjugate_gradients
+from unfold.problems.operators import Operator, probes_for
 from unfold.tensors import dot, energy, per_signal
 
 #: That of log Γ.
@@ -22,15 +26,35 @@ class Variances(LearnedPrior, name="variances"):
 
     u ≈ (AΓAᴴ + ρₖ)⁻¹b, by conjugate gradients from the last u,  x = ΓAᴴu
     log Γ ← pₖ·log|x| + qₖ·log Γ + context(|x|, |Aᴴu|, Γ, misfit)
+
+    With `warm_start`, so many iterations of ADMM give the first codes and Γ, and conjugate gradients go on from
+    the last x.
     """
 
     def build(
-        self, channels: int = 24, block: int = 1, nonnegative: bool | None = None, axes: int | None = None
+        self,
+        channels: int = 24,
+        block: int = 1,
+        nonnegative: bool | None = None,
+        axes: int | None = None,
+        warm_start: int = 0,
+        warm_share: float | None = None,
     ) -> None:
-        self.log_rho = self.per_layer(math.log(0.05))
+        if check_count("model.warm_start", warm_start, least=0):
+            self.warm_weight = torch.nn.Parameter(torch.ones(1))
+        if warm_share is not None:
+            check_positive("model.warm_share", warm_share)
+        self.log_rho = self.per_layer(math.log(0.005 if warm_start else 0.05))
         self.code_weight = self.per_layer(0.0)
         self.variance_weight = self.per_layer(0.0)
         self.build_context(features=5, outputs=2)
+
+    def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
+        super().calibrate(b, codes)
+        if self.options["warm_start"] and self.options["warm_share"] is None:
+            settings = (self.options["warm_start"], bool(self.options["nonnegative"]))
+            operator = self.unit_problem.operator.like(b)
+            self.options["warm_share"] = USUAL_SHARE if codes is None else best_share(operator, b, codes, *settings)
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         operator = problem.operator
@@ -48,18 +72,25 @@ class Variances(LearnedPrior, name="variances"):
             return operator(weights * (operator.adjoint(v) if pulled is None else pulled)) + rho * v
 
         log_variances = shared(problem.zeros(b).real)
-        u = pulled = memory = None
+        u = pulled = memory = warm = None
+        if self.options["warm_start"]:
+            share = self.options["warm_share"] or USUAL_SHARE
+            warm = warm_codes(operator, b, self.options["warm_start"], share, bool(self.options["nonnegative"]))
+            log_variances = self.warm_weight * (shared(power(warm)).sqrt() + 0.03).log()
         for k in range(self.layers):
             weights = spread(log_variances.exp() / squared_norm)
             rho = self.log_rho[k].exp()
-            if u is None:
+            if warm is not None:
+                warm = self.allowed(_regressed(operator, b, warm, spread((log_variances / 2).exp()), rho))
+                u = (b - operator(warm)) / rho
+            elif u is None:
                 u = conjugate_gradients(covariance, b, STEPS)
             else:
                 fitted = covariance(u, pulled)
                 factor = per_signal(dot(u, b) / (dot(u, fitted) + 1e-20), u)
                 u = factor * u + conjugate_gradients(covariance, b - factor * fitted, STEPS)
             pulled = operator.adjoint(u)
-            x = self.allowed(weights * pulled)
+            x = self.allowed(weights * pulled) if warm is None else warm
             size = (shared(power(x)) + 1e-8).sqrt()
             log_size = (size + 0.03).log()
             pull = shared(power(pulled))
@@ -76,3 +107,21 @@ class Variances(LearnedPrior, name="variances"):
             log_variances = 2 * (self.code_weight[k] - 1).sigmoid() * log_size + kept + squashed(change)
             log_variances = log_variances.clamp(*LOG_RANGE)
             yield x * (spread(1 + gain.tanh()) * unit)
+
+
+def _regressed(operator: Operator, b: Tensor, x: Tensor, roots: Tensor, rho: Tensor) -> Tensor:
+    """A few steps from x towards the layer's regression, in the variables x/√Γ and with a diagonal preconditioner."""
+    squared_norm = operator.estimated_squared_norm()
+    diagonal = roots**2 * (operator.kept_measure("column", _column_energy) / squared_norm) + rho
+
+    def curvature(y: Tensor) -> Tensor:
+        return roots * operator.gram(roots * y) / squared_norm + rho * y
+
+    slope = roots * operator.adjoint(b - operator(x)) / squared_norm - rho * x / roots
+    return x + roots * conjugate_gradients(curvature, slope, STEPS, lambda y: y / diagonal)
+
+
+def _column_energy(operator: Operator) -> float:
+    """The mean over the columns, roughly."""
+    probes = probes_for(operator, 4)
+    return (energy(operator.like(probes)(probes)).sum() / energy(probes).sum()).item()

@@ -26,6 +26,8 @@ POSTERIOR_WORK = 2**23
 WELL_CONDITIONED = 30
 #: Entries differ in their variance if that of two halves of the examples is correlated by more than this.
 UNEVEN = 0.4
+#: The iterations of ADMM that `variances` starts from.
+WARM_START = 20
 #: The code entries in a batch, at the usual time.
 BATCH_ENTRIES = {"posterior": 2**12, "variances": 2**14, "learned_prox": 2**15}
 
@@ -88,6 +90,7 @@ def _learned(problem: Problem, codes: Tensor | None, seconds: float) -> Choice:
         return Choice("posterior", options, f"the operator is a matrix of rank {len(lines.matrix)}")
     if lines is not None and problem.is_matrix_lasso and codes is not None and _is_plain(lines, problem, codes):
         return Choice("lfista_adaptive", {"layers": 16}, "the matrix is large and well conditioned")
+    options["warm_start"] = WARM_START
     return Choice("variances", options, "the operator is too large for an exact posterior")
 
 
