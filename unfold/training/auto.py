@@ -90,7 +90,7 @@ def _learned(problem: Problem, codes: Tensor | None, seconds: float) -> Choice:
         return Choice("posterior", options, f"the operator is a matrix of rank {len(lines.matrix)}")
     if lines is not None and problem.is_matrix_lasso and codes is not None and _is_plain(lines, problem, codes):
         return Choice("lfista_adaptive", {"layers": 16}, "the matrix is large and well conditioned")
-    options["warm_start"] = WARM_START
+    options["warm_start"] = 0 if codes is None else WARM_START  # its λ is chosen on true codes
     return Choice("variances", options, "the operator is too large for an exact posterior")
 
 
