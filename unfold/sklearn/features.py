@@ -42,12 +42,12 @@ def _moments(columns: Columns, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     mean = columns.correlations(weights)
     if columns.is_sparse:
         counts = np.diff(X.indptr)
-        of_entries = weights[X.indices]
-        deviations = X.data - np.repeat(mean, counts)
-        stored, covered = (
-            np.add.reduceat(np.append(values, 0), X.indptr[:-1]) * (counts > 0)
-            for values in (of_entries * deviations * deviations, of_entries)
-        )
+        values = np.repeat(mean, counts)  # the only array of the table's size
+        np.square(np.subtract(values, X.data, out=values), out=values)
+        pattern = Columns(type(X)((values, X.indices, X.indptr), X.shape))
+        stored = pattern.correlations(weights)
+        pattern.matrix.data[:] = 1
+        covered = pattern.correlations(weights)
         return mean, stored + np.where(counts == X.shape[0], 0, 1 - covered).clip(0) * mean**2
     is_even = weights.min() == weights.max()
     squares = np.einsum("ij,ij->j", X, X) * weights[0] if is_even else np.einsum("i,ij,ij->j", weights, X, X)
