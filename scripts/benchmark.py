@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import time
 import warnings
 from functools import partial
 
@@ -10,7 +11,7 @@ import peers
 import torch
 from benchmark_limits import hardware_table, scaling_table
 from docs_pages import decibels, fill, markdown, milliseconds, times
-from measure import interleaved, run_command
+from measure import interleaved, run_command, timed
 from patch_data import photo_patches
 from public_data import jasper_ridge, parse_arguments, run_parts
 from threadpoolctl import threadpool_limits
@@ -194,13 +195,26 @@ def start_up(arguments) -> None:
     fill("speed.md", "start", markdown([header, ["whole command", *(f"{each:.1f}" for each in (first, *later))]]))
 
 
+def after_pause(arguments) -> None:
+    """1,000 pixels on every fifth spectrum, in a loop and after half a second of sleep."""
+    library, pixels = jasper_ridge(arguments.jasper)
+    A, b = np.ascontiguousarray(library[:, ::5]), np.ascontiguousarray(pixels[:1000])
+    problem = unfold.Problem(A, penalty=L1(nonnegative=True), lam=0.01)
+    rows = [["ms, 1,000 pixels", "in a loop", "after a pause: median", "worst of 20"]]
+    for name, encode in {"`solve`": partial(unfold.solve, problem), "SPAMS": peers.spams_lasso(A, 0.01, True)}.items():
+        looped = [timed(partial(encode, b))[0] for _ in range(200)]
+        paused = [time.sleep(0.5) or timed(partial(encode, b))[0] for _ in range(20)]
+        rows.append([name, *map(milliseconds, (np.median(looped), np.median(paused), max(paused)))])
+    fill("speed.md", "pause", markdown(rows))
+
+
 def limits(_) -> None:
     print(hardware_table("lfista"), end="\n\n")
     fill("speed.md", "scaling", scaling_table("lfista"))
 
 
 if __name__ == "__main__":
-    parts = [exact_solutions, without_training, networks, crossing, start_up, limits]
+    parts = [exact_solutions, without_training, networks, crossing, after_pause, start_up, limits]
     warnings.simplefilter("ignore")
     with threadpool_limits(torch.get_num_threads()):
         run_parts(parts, parse_arguments(__doc__, parts, "jasper", "patch_dictionary"))

@@ -6,6 +6,7 @@ Usage: python scripts/benchmark_tables.py [WORD ...]   # with words, only those 
 """
 
 import sys
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -123,6 +124,22 @@ def box(name: str) -> list[str]:
     return row(name, ours, peers, lambda x: ((x @ A.T - b) ** 2).sum(1))
 
 
+def memory() -> str:
+    """The most that a fit allocates, over its table's bytes, at ten times the entries."""
+    shares = []
+    for (X, y), kind in ((genes(200, 200_000, 0), SparseRegressor), (words(200_000, 500_000, 100), SparseClassifier)):
+        alpha = abs((y - y.mean()) @ X).max() / len(y) / 50
+        tracemalloc.start()
+        kind(alpha, standardize=False).fit(X, y)
+        size = X.data.nbytes + X.indices.nbytes if sparse.issparse(X) else X.nbytes
+        shares.append(tracemalloc.get_traced_memory()[1] / size)
+        tracemalloc.stop()
+    return (
+        f"A Lasso on 200×200,000 allocates {shares[0]:.2f} times its table's memory, "
+        f"and a logistic model on a sparse 200,000×500,000 {shares[1]:.1f} times."
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     correlated, gaussian, tall = genes(72, 7129, 8), genes(200, 20_000, 0), genes(2000, 500, 0)
@@ -140,4 +157,5 @@ if __name__ == "__main__":
     wanted = [name for name in jobs if not sys.argv[1:] or any(word in name for word in sys.argv[1:])]
     rows = [jobs[name][0](name, *jobs[name][1:]) for name in wanted]
     if not sys.argv[1:]:
-        fill("speed.md", "tables", markdown([["Work", "unfold, ms", "Fastest peer", "Its ms", "Speed-up"], *rows]))
+        table = markdown([["Work", "unfold, ms", "Fastest peer", "Its ms", "Speed-up"], *rows])
+        fill("speed.md", "tables", f"{table}\n\n{memory()}")
