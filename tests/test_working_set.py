@@ -160,3 +160,18 @@ def test_a_sparse_table_is_checked_as_a_dense_one_is(rng):
     for table, labels, cause in [(X * np.nan, y, "NaN"), (X, y[1:], "inconsistent"), (X, y + np.inf, "inf")]:
         with pytest.raises(ValueError, match=cause):
             SparseClassifier().fit(table, labels)
+
+
+@given(st.integers(0, 999), st.booleans(), st.sampled_from([0.0, 0.5]))
+def test_sweeps_and_conjugate_gradients_end_at_the_models_minimum(seed, has_intercept, ridge):
+    rng = np.random.default_rng(seed)
+    A = sparse.csc_array(rng.poisson(0.4, (120, 40)).astype(float))
+    curvatures, pull, costs = rng.uniform(0.1, 1, 120), rng.normal(0, 3, 40), rng.uniform(0.5, 2, 40)
+    start = rng.normal(size=40) * (rng.random(40) < 0.5)
+    x = start.copy()
+    model = (pull, curvatures, costs, costs, np.full(40, ridge), has_intercept)
+    passes = kernel("sweeps").sweep(A.data, A.indices, A.indptr, np.arange(40), x, *model, 1e-20, 300)
+    centred = A.toarray() - has_intercept * (curvatures @ A) / curvatures.sum()
+    left = pull - (curvatures * (centred @ (x - start))) @ centred - ridge * x
+    np.testing.assert_allclose(left[x != 0], (costs * np.sign(x))[x != 0], atol=1e-6)
+    assert passes < 80 and (abs(left) <= costs + 1e-6).all()

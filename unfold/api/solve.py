@@ -153,7 +153,7 @@ def _whole_path(problem: Problem, batch: Batch, lams: list[float], tol: float | 
         results = [in_users_form(problem, rounded(step, b, solution, tol), batch) for step, solution in steps]
     else:  # all at once, since one by one would take half as long as solving them
         results = split(in_users_form(problem, path, batch), len(batch.leading))
-    for result in results:
+    for result in results if path.status.any() or is_single_precision(b) else ():
         result.warn()
     return results
 

@@ -1,4 +1,4 @@
-"""Products with some columns of a CSC matrix, and coordinate descent on them, where a Gram matrix would not pay."""
+"""Products with some columns of a CSC matrix, and a quadratic model's minimum on them without a Gram matrix."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from unfold.kernels.compiling import allocating, compiled, in_order, in_place
 
 #: Packed columns are padded to a multiple of this, so that their loops are unrolled and seldom mispredicted.
 UNROLLED = 4
+#: Conjugate gradients take over if a sweep changes at most this share of signs, and gains this many times too much.
+SETTLED, FAR = 0.01, 8
 
 
 class Packed(NamedTuple):
@@ -20,6 +22,20 @@ class Packed(NamedTuple):
     #: Each one's weighted mean, beside an intercept, and its squared length without that.
     means: ndarray
     diagonal: ndarray
+
+
+class Model(NamedTuple):
+    """The arguments of `sweep`, and what the change of x has done so far."""
+
+    x: ndarray
+    pull: ndarray
+    above: ndarray
+    below: ndarray
+    ridges: ndarray
+    #: The packed columns times the change, and in one entry, their means times it and `mass`, the curvatures' sum.
+    moved: ndarray
+    drift: ndarray
+    mass: float
 
 
 @allocating
@@ -75,6 +91,11 @@ def _add(packed: Packed, k: int, factor: float, u: ndarray) -> None:
         at += np.uint64(UNROLLED)
 
 
+@in_order
+def _pull_now(packed: Packed, model: Model, k: int) -> float:
+    return model.pull[k] + packed.means[k] * model.drift[0] - _product(packed, k, model.moved)
+
+
 @in_place
 def _shuffle(order: ndarray, count: int, seed: int) -> None:
     state = np.uint64(seed)
@@ -82,6 +103,53 @@ def _shuffle(order: ndarray, count: int, seed: int) -> None:
         state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
         other = i + np.int64(((state >> np.uint64(32)) * np.uint64(count - i)) >> np.uint64(32))
         order[i], order[other] = order[other], order[i]
+
+
+@allocating
+def _conjugate_gradients(packed: Packed, model: Model, support: ndarray, enough: float, most: int) -> int:
+    """On the support with its signs, until a sweep would gain no more than `enough`. Returns the count of steps."""
+    x, moved = model.x, model.moved
+    residual, direction, curved, scales = np.zeros((4, len(support)))
+    along = np.empty(len(moved))
+    energy = 0.0
+    for i, k in enumerate(support):
+        cost = model.above[k] if x[k] > 0 else -model.below[k]
+        residual[i] = _pull_now(packed, model, k) - cost - model.ridges[k] * x[k]
+        scales[i] = 1 / (packed.diagonal[k] + model.ridges[k])
+        direction[i] = scales[i] * residual[i]
+        energy += direction[i] * residual[i]
+    for done in range(most):
+        if not energy > enough:
+            return done
+        along[:] = 0
+        mean = curvature = 0.0
+        for i, k in enumerate(support):
+            _add(packed, k, direction[i], along)
+            mean += packed.means[k] * direction[i]
+        for i, k in enumerate(support):
+            curved[i] = (
+                _product(packed, k, along) - packed.means[k] * mean * model.mass + model.ridges[k] * direction[i]
+            )
+            curvature += curved[i] * direction[i]
+        if not curvature > 0:
+            return done + 1
+        length = full = energy / curvature
+        for i, k in enumerate(support):
+            if x[k] * (x[k] + length * direction[i]) < 0:
+                length = -x[k] / direction[i]
+        before, energy = energy, 0.0
+        for i, k in enumerate(support):
+            x[k] += length * direction[i]
+            residual[i] -= length * curved[i]
+            energy += scales[i] * residual[i] ** 2
+        for row in range(len(moved)):
+            moved[row] += length * along[row]
+        model.drift[0] += length * mean * model.mass
+        if length < full:  # the sweeps decide on the entry that has reached zero
+            return done + 1
+        for i in range(len(support)):
+            direction[i] = scales[i] * residual[i] + energy / before * direction[i]
+    return most
 
 
 @compiled
@@ -92,36 +160,41 @@ def sweep(
     """Minimise −pullᵀc + ½·dᵀdiag(curvatures)·d + the penalty, over the change c of x, with d = Ac + any intercept's.
 
     x, its pull and its costs are for the `working` columns of a CSC matrix. It stops once a sweep gains under `share`
-    of what the first did, and returns the count of sweeps.
+    of what the first did, and returns the count of passes over the columns.
     """
     packed = _pack(values, rows, starts, working, curvatures, has_intercept)
-    count = active = len(working)
-    moved = np.zeros(len(curvatures) + 1)
-    mass = curvatures.sum()
-    drift = enough = 0.0
-    order = np.arange(count)
-    for done in range(1, most + 1):
+    model = Model(x, pull, above, below, ridges, np.zeros(len(curvatures) + 1), np.zeros(1), curvatures.sum())
+    active = len(working)
+    enough = 0.0
+    order = np.arange(active)
+    done = 0
+    while done < most:
+        done += 1
         _shuffle(order, active, done)  # a new order each time breaks the slow cycles of correlated columns
         gain = 0.0
-        kept = 0
+        kept = turns = 0
         for i in range(active):
             k = order[i]
             step = 1 / (packed.diagonal[k] + ridges[k])
-            wish = packed.diagonal[k] * x[k] + pull[k] + packed.means[k] * drift - _product(packed, k, moved)
+            wish = packed.diagonal[k] * x[k] + _pull_now(packed, model, k)
             shrunk = max(wish - above[k], 0.0) + min(wish + below[k], 0.0)
             change = (shrunk * step if shrunk else 0.0) - x[k]
             if change:
+                turns += x[k] * shrunk <= 0
                 x[k] += change
                 gain += packed.diagonal[k] * change * change
-                drift += change * packed.means[k] * mass
-                _add(packed, k, change, moved)
-            if x[k]:  # those at zero sit out until the others have settled
+                model.drift[0] += change * packed.means[k] * model.mass
+                _add(packed, k, change, model.moved)
+            if x[k]:  # those at zero sit out, until conjugate gradients or the next round have settled the others
                 order[i], order[kept] = order[kept], order[i]
                 kept += 1
         enough = share * gain if done == 1 else enough
-        if gain <= enough and active == count:
+        if gain <= enough:
             return done
-        active = count if gain <= enough else kept
+        active = kept
+        if gain > FAR * enough and turns <= SETTLED * kept:
+            done += _conjugate_gradients(packed, model, np.flatnonzero(x), enough / 2, most - done)
+            active = len(working)
     return most
 
 
@@ -144,6 +217,13 @@ def correlate(values: ndarray, rows: ndarray, starts: ndarray, working: ndarray,
 @in_order
 def _sum_between(values: ndarray, rows: ndarray, begin: int, end: int, u: ndarray) -> float:
     total = 0.0
-    for at in range(np.uint64(begin), np.uint64(end)):
-        total += values[at] * u[np.uint64(rows[at])]
+    at, last = np.uint64(begin), np.uint64(end)
+    while at + np.uint64(UNROLLED) <= last:  # in parts, so that each product need not wait for the sum of the others
+        part = 0.0
+        for lane in range(UNROLLED):
+            part += values[at + np.uint64(lane)] * u[np.uint32(rows[at + np.uint64(lane)])]
+        total += part
+        at += np.uint64(UNROLLED)
+    for rest in range(at, last):
+        total += values[rest] * u[np.uint32(rows[rest])]
     return total

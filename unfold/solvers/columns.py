@@ -19,7 +19,8 @@ class Columns:
     def __init__(self, matrix: Any, centre: ndarray | None = None) -> None:
         self.is_sparse = hasattr(matrix, "tocsc")
         self.matrix = matrix.tocsc() if self.is_sparse else matrix
-        if self.is_sparse and not self.matrix.has_canonical_format:
+        is_known = matrix.format == "csr" and matrix.has_canonical_format if self.is_sparse else True
+        if not (is_known or self.matrix.has_canonical_format):  # SciPy remembers the answer for the user's own matrix
             self.matrix = self.matrix.copy() if self.matrix is matrix else self.matrix
             self.matrix.sum_duplicates()
         self.centre = None if self.is_sparse else centre

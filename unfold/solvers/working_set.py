@@ -18,7 +18,7 @@ from unfold.solvers.families import Gaussian
 from unfold.solvers.solution import Status
 
 #: A round adds as many columns as the support has, but at least this many, if their pull is this share of their cost.
-LEAST_ADDED, NEAR = 64, 0.85
+LEAST_ADDED, NEAR = 64, 0.95
 #: The active set takes up to so many columns.
 MOST_EXACT = 3000
 #: Steps stay on one working set until its own gap is this share of the last gap over all columns.
