@@ -16,6 +16,7 @@ from unfold.applications import source_from
 from unfold.networks import covariances
 from unfold.networks.search import Search
 from unfold.networks.warm_start import warm_codes
+from unfold.priors.context import Context
 from unfold.problems.lines import lines_of
 from unfold.problems.targets import as_target
 from unfold.training.auto import chosen
@@ -275,3 +276,17 @@ def test_reconstruct_takes_any_trained_network_on_its_own_operator_or_another():
         imaging.reconstruct(b, noise=0.1, checkpoint=network)
     with pytest.raises(unfold.InputError, match="give operator="):
         imaging.reconstruct(b)
+
+
+@pytest.mark.parametrize("grid", [(17, 45), (300,), (6, 8, 8)])
+@pytest.mark.parametrize("channels", [20, 24, 32])
+def test_the_gradient_in_half_precision_is_that_in_single(monkeypatch, grid, channels):
+    context = perturbed(Context(2, len(grid), 3, channels, 1))
+    features = torch.randn(3, 2, *grid, generator=torch.Generator().manual_seed(0)).unbind()
+
+    def gradient(is_halved):
+        monkeypatch.setattr("unfold.priors.denoiser._has_bfloat16", lambda: is_halved)
+        (output,), _ = context(1, features, None)
+        return torch.autograd.grad((output * features[0]).sum(), context.layers[1].mixing.weight)[0]
+
+    assert (gradient(True) - gradient(False)).norm() < 0.2 * gradient(False).norm()

@@ -11,6 +11,7 @@ from unfold.priors.denoiser import trains_in_bfloat16
 
 #: Outputs are squashed into ± this, so that no layer can run away.
 LIMIT = 3
+REGISTER_CHANNELS = 16
 
 
 class ContextLayer(nn.Module):
@@ -30,8 +31,20 @@ class ContextLayer(nn.Module):
     def forward(self, features: Tensor, memory: Tensor | None, wraps: bool) -> tuple[Tensor, Tensor]:
         hidden = _around(self.entry, features) if wraps else self.entry(features)
         hidden = (hidden if memory is None else hidden.add_(memory, alpha=0.7)).relu_()
-        hidden = hidden + (_around(self.mixing, hidden) if wraps else self.mixing(hidden)).relu_()
+        hidden = hidden + (_around(self.mixing, hidden) if wraps else _dilated(self.mixing, hidden)).relu_()
         return self.exit(hidden), hidden
+
+
+def _dilated(convolution: nn.Conv2d | nn.Conv3d, values: Tensor) -> Tensor:
+    """In bfloat16, oneDNN's gradient for a dilated filter is wrong or NaN unless its channels fill whole registers."""
+    spare = -convolution.in_channels % REGISTER_CHANNELS
+    if values.dtype != torch.bfloat16 or not spare or convolution.dilation[0] == 1 or convolution.kernel_size[0] == 1:
+        return convolution(values)
+
+    def widened(tensor: Tensor) -> Tensor:
+        return functional.pad(tensor.movedim(1, -1), (0, spare)).movedim(-1, 1)
+
+    return convolution._conv_forward(widened(values), widened(convolution.weight), convolution.bias)
 
 
 def _around(convolution: nn.Conv2d | nn.Conv3d, values: Tensor) -> Tensor:
