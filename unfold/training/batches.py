@@ -17,6 +17,8 @@ from unfold.problems import Operator, Problem
 EPOCH_STEPS = 50
 #: With `max_time` alone, there are so many validations, and at most so many seconds between two checkpoints.
 TIMED_VALIDATIONS, LONGEST_EPOCH = 12, 60
+#: Where validation is slow there are fewer, so that the steps get this many times its seconds.
+STEPS_OVER_VALIDATION = 20
 
 
 class Batch(NamedTuple):
@@ -100,13 +102,15 @@ class _CountedEpoch(_Epoch):
 
 
 class _TimedEpoch(_Epoch):
-    """Where the clock ends the run, validation must take the same small share of it, however fast a step is."""
+    """Where the clock ends the run, validation must take a small share of it, however fast a step is."""
 
     def __iter__(self) -> Iterator[Batch]:
+        began = time.monotonic()
         share = 1 / (TIMED_VALIDATIONS * (self.trainer.check_val_every_n_epoch or 1))
         last_share = share_of_time(self.trainer) + share
-        last_second = time.monotonic() + LONGEST_EPOCH
         for batch in self.batches():
             yield batch
-            if share_of_time(self.trainer) >= last_share or time.monotonic() >= last_second:
+            seconds = time.monotonic() - began
+            least = STEPS_OVER_VALIDATION * self.trainer.lightning_module.score_seconds  # type: ignore[operator]
+            if seconds >= LONGEST_EPOCH or (share_of_time(self.trainer) >= last_share and seconds >= least):
                 return

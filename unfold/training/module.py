@@ -2,6 +2,7 @@
 
 import gc
 import math
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -43,6 +44,7 @@ class Unfolded(lightning.LightningModule):
         self.criterion = recipe.criterion  # a module's own parameters learn too
         self.total_steps: float = 1
         self.scored_at = -1
+        self.score_seconds = 0.0
         #: Whether the operator's parameters also learn to fit measured signals to their true codes.
         self.calibrates = False
         self.skipped = 0
@@ -154,7 +156,9 @@ class Unfolded(lightning.LightningModule):
     def score(self, again: bool = False) -> dict[str, float]:
         """The errors on the validation set, which are measured once for each step unless asked for `again`."""
         if again or self.scored_at != self.global_step:
+            began = time.monotonic()
             self.scores = self.validate(self.network)
+            self.score_seconds = time.monotonic() - began
             self.scored_at = self.global_step
         return self.scores
 

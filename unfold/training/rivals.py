@@ -111,7 +111,7 @@ class Rivals(lightning.Callback):
         with evaluating(network):
             b = cast(meter.samples.b, network.first_weights.dtype).to(network.first_weights.device)
             errors = [meter.nmse_db(x.cpu()) for x in network.iterates(b)]
-        codes = self.pictured | {network.name: network.encode(meter.samples.b)[:2]}
+        codes = self.pictured | {network.name: network.encode(meter.samples.b[:2])}
         figures = {
             "error_by_layer": plots.errors_so_far({network.name: errors} | self.curves, meter.goal.name),
             "examples": plots.examples(code_pictures(meter, codes)),
