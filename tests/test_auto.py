@@ -15,7 +15,7 @@ from unfold import problems as p
 from unfold.applications import source_from
 from unfold.networks import covariances
 from unfold.networks.search import Search
-from unfold.networks.warm_start import warm_codes
+from unfold.networks.warm_start import WarmStart
 from unfold.priors.context import Context
 from unfold.problems.lines import lines_of
 from unfold.problems.targets import as_target
@@ -91,7 +91,7 @@ def test_a_warm_start_solves_the_lasso_and_the_layers_go_on_from_it(operator):
     torch.manual_seed(0)
     b = signals_for(operator, 1)
     problem = unfold.Problem(operator, lam=0.1 * operator.like(b).adjoint(b).abs().max().item())
-    x = warm_codes(operator.like(b), b, 400, 0.1, False)
+    x = WarmStart(400, 0.1, False).codes(operator.like(b), b)
     if not operator.joint_axes:
         assert problem.objective(x, b) < 1.001 * problem.objective(unfold.solve(problem, b).x, b)
     network = perturbed(Network.named("variances", problem, layers=2, target="truth", channels=4, warm_start=5))
@@ -110,7 +110,7 @@ def test_a_blur_that_is_only_a_function_gets_as_good_a_start(monkeypatch, rng, m
     truth = torch.tensor(rng.normal(size=(8, 16, 16)) * (rng.random((8, 16, 16)) < 0.02), dtype=torch.float32)
     b = blur(truth)
     fista = (unfold.solve(unfold.Problem(blur, lam=lam), b, "fista", 0, 150).x for lam in (0.01, 0.03, 0.1))
-    assert nmse_db(warm_codes(blur, b, 20, 0.001, False), truth) < min(nmse_db(x, truth) for x in fista) - 2
+    assert nmse_db(WarmStart(20, 0.001, False).codes(blur, b), truth) < min(nmse_db(x, truth) for x in fista) - 2
 
 
 def test_a_warm_start_beats_a_hundred_iterations_of_fista_under_a_blur():

@@ -5,6 +5,7 @@ model:
   channels: 32
   block: 2 # so many entries a side of a 2-D code count as one place
   complex: null # as the operator's adjoint is
+  spectral: false # invert by FFT if the operator turns out to be a convolution, as auto does
   nonnegative: null # as the training codes are
   axes: null # those of the codes
 target: truth

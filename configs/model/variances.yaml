@@ -4,8 +4,9 @@ model:
   layers: 8
   channels: 24
   block: 1 # so many entries a side of a 2-D code count as one place
-  warm_start: 0 # iterations of ADMM before the layers; auto takes 20
+  warm_start: 0 # iterations of ADMM before the layers; auto takes the count that pays
   warm_share: null # their λ over the largest correlation; by default the best on validation data
+  spectral: false # run them by FFT if the operator turns out to be a convolution, as auto does
   nonnegative: null # as the training codes are
   axes: null # those of the codes
 target: truth

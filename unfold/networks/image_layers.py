@@ -18,6 +18,9 @@ class ImageLayers(LearnedPrior):
     def momenta(self) -> Tensor | None:
         return None
 
+    def inverse(self, operator: Operator, y: Tensor, rho: Tensor) -> Tensor:
+        return operator.inverse(y, rho)
+
     def step(self, k: int, operator: Operator, residual: Tensor, squared_norm: float) -> Tensor:
         raise NotImplementedError
 
@@ -28,7 +31,7 @@ class ImageLayers(LearnedPrior):
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         operator = problem.operator
         squared_norm = operator.estimated_squared_norm()
-        first = operator.inverse(b, b.real.new_tensor(FIRST_RHO * squared_norm))
+        first = self.inverse(operator, b, b.real.new_tensor(FIRST_RHO * squared_norm))
         unit = unit_of(first)
         b = b / per_signal(unit, b)
         x = x_before = first / unit

@@ -8,6 +8,7 @@ from torch import Tensor
 from unfold.errors import InputError
 from unfold.networks.image_layers import ImageLayers
 from unfold.problems import Operator
+from unfold.problems.filtering import filtering_of
 from unfold.problems.operators import probes_for
 
 LEAST_RHO = 1e-5
@@ -25,6 +26,7 @@ class LearnedProx(ImageLayers, name="learned_prox"):
         complex: bool | None = None,
         nonnegative: bool | None = None,
         axes: int | None = None,
+        spectral: bool = False,
     ) -> None:
         self.log_rho = self.per_layer(math.log(0.2))
         self.log_step = self.per_layer(0.0)
@@ -37,8 +39,14 @@ class LearnedProx(ImageLayers, name="learned_prox"):
     def momenta(self) -> Tensor:
         return self.momentum
 
+    def inverse(self, operator: Operator, y: Tensor, rho: Tensor) -> Tensor:
+        filtering = filtering_of(operator) if self.options["spectral"] else None
+        return (filtering.like(y) if filtering else operator).inverse(y, rho)
+
     def step(self, k: int, operator: Operator, residual: Tensor, squared_norm: float) -> Tensor:
-        return self.log_step[k].exp() * operator.inverse(residual, (self.log_rho[k].exp() + LEAST_RHO) * squared_norm)
+        return self.log_step[k].exp() * self.inverse(
+            operator, residual, (self.log_rho[k].exp() + LEAST_RHO) * squared_norm
+        )
 
     def prox(self, k: int, z: Tensor, move: Tensor, memory: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if z.is_complex() != self.options["complex"]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfold.errors import check_count, check_positive
 from unfold.networks.learned_prior import LearnedPrior, power, unit_of
-from unfold.networks.warm_start import USUAL_SHARE, best_share, warm_codes
+from unfold.networks.warm_start import USUAL_SHARE, WarmStart
 from unfold.priors.context import squashed
 from unfold.problems import Problem
 from unfold.problems.krylov import conjugate_gradients
@@ -27,7 +27,7 @@ class Variances(LearnedPrior, name="variances"):
     u ≈ (AΓAᴴ + ρₖ)⁻¹b, by conjugate gradients from the last u,  x = ΓAᴴu
     log Γ ← pₖ·log|x| + qₖ·log Γ + context(|x|, |Aᴴu|, Γ, misfit)
 
-    With `warm_start`, `warm_codes` runs so many iterations for the first codes and Γ, and conjugate gradients go on
+    With `warm_start`, a `WarmStart` runs so many iterations for the first codes and Γ, and conjugate gradients go on
     from the last x.
     """
 
@@ -39,6 +39,7 @@ class Variances(LearnedPrior, name="variances"):
         axes: int | None = None,
         warm_start: int = 0,
         warm_share: float | None = None,
+        spectral: bool = False,
     ) -> None:
         if check_count("model.warm_start", warm_start, least=0):
             self.warm_weight = torch.nn.Parameter(torch.ones(1))
@@ -52,9 +53,15 @@ class Variances(LearnedPrior, name="variances"):
     def calibrate(self, b: Tensor, codes: Tensor | None) -> None:
         super().calibrate(b, codes)
         if self.options["warm_start"] and self.options["warm_share"] is None:
-            settings = (self.options["warm_start"], bool(self.options["nonnegative"]))
-            operator = self.unit_problem.operator.like(b)
-            self.options["warm_share"] = USUAL_SHARE if codes is None else best_share(operator, b, codes, *settings)
+            start = (
+                self._start() if codes is None else self._start().tuned(self.unit_problem.operator.like(b), b, codes)[0]
+            )
+            self.options["warm_share"] = start.share
+
+    def _start(self) -> WarmStart:
+        options = self.options
+        share = options["warm_share"] or USUAL_SHARE
+        return WarmStart(options["warm_start"], share, bool(options["nonnegative"]), options["spectral"])
 
     def unroll(self, problem: Problem, b: Tensor) -> Iterator[Tensor]:
         operator = problem.operator
@@ -74,8 +81,7 @@ class Variances(LearnedPrior, name="variances"):
         log_variances = shared(problem.zeros(b).real)
         u = pulled = memory = warm = None
         if self.options["warm_start"]:
-            share = self.options["warm_share"] or USUAL_SHARE
-            warm = warm_codes(operator, b, self.options["warm_start"], share, bool(self.options["nonnegative"]))
+            warm = self._start().codes(operator, b)
             log_variances = self.warm_weight * (shared(power(warm)).sqrt() + 0.03).log()
         for k in range(self.layers):
             weights = spread(log_variances.exp() / squared_norm)

@@ -1,5 +1,7 @@
 """Adjoints from autograd, and gradients from adjoints."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -24,6 +26,34 @@ class LinearMap(torch.autograd.Function):
         return gradient if ctx.complex_input else gradient.real, None, None
 
 
+def nodes_behind(value: Tensor) -> set[Any]:
+    """Those of autograd's graph."""
+    seen = set()
+    waiting = [value.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            waiting += [following for following, _ in node.next_functions]
+    return seen
+
+
+def _has_thin_convolution(image: Tensor) -> bool:
+    """One of 1 or 2 axes, on one channel. oneDNN's gradient of it takes up to ten times as long as PyTorch's."""
+    kernels = (node._saved_weight for node in nodes_behind(image) if node.name() == "ConvolutionBackward0")
+    is_thin = any(kernel.dim() <= 4 and kernel.shape[:2] == (1, 1) for kernel in kernels)
+    return is_thin and bool(torch.backends.mkldnn.enabled)
+
+
+@contextmanager
+def _without_onednn() -> Iterator[None]:
+    torch._C._set_mkldnn_enabled(False)
+    try:
+        yield
+    finally:
+        torch._C._set_mkldnn_enabled(True)  # not as it was before, which another thread may have changed
+
+
 def pulled_back(apply: Map, y: Tensor, shape: tuple[int, ...], is_complex: bool) -> Tensor:
     """Aᴴy, as the gradient of ⟨Ax, y⟩ over codes of this shape."""
     is_differentiated = torch.is_grad_enabled()
@@ -35,7 +65,8 @@ def pulled_back(apply: Map, y: Tensor, shape: tuple[int, ...], is_complex: bool)
             image = apply(x)
             y = y.clone() if y.is_inference() else y
             y = y.to(image.dtype) if image.is_complex() else y.real.to(image.dtype)
-            return torch.autograd.grad(image, x, y, create_graph=is_differentiated)[0]
+            with _without_onednn() if _has_thin_convolution(image) else nullcontext():
+                return torch.autograd.grad(image, x, y, create_graph=is_differentiated)[0]
         except (RuntimeError, AttributeError) as error:
             raise InputError(
                 f"autograd cannot give the operator's adjoint ({first_line(error)}): "

@@ -1,5 +1,6 @@
 """An operator from a user's function."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ from torch import Tensor
 from unfold.errors import InputError, check_count, first_line
 from unfold.problems.adjoints import LinearMap, pulled_back
 from unfold.problems.checks import check_linear
+from unfold.problems.filtering import agree, filtering_of
 from unfold.problems.operators import Operator, random_codes
 from unfold.tensors import cast
 
@@ -38,6 +40,8 @@ class Linear(Operator):
     """
 
     has_user_part = True
+    #: Whether its working copies in single precision may run as a `Filtering`.
+    _may_filter = False
 
     def __init__(
         self,
@@ -62,6 +66,9 @@ class Linear(Operator):
         self.is_complex = self.takes_complex or example.is_complex()
         self.gives_complex = example.is_complex()
         check_linear(self, random_codes(self.input_shape, self.takes_complex, 3, self.precisions[-1]))
+        self._may_filter = True
+        self._holds_modules = bool(self.held_modules())
+        self._copies.clear()
 
     def __repr__(self) -> str:
         function = self.function.func if isinstance(self.function, partial) else self.function
@@ -109,9 +116,30 @@ class Linear(Operator):
         """The function's result, with its own graph of gradients."""
         return self._in_own_precision(Linear._forward, x)
 
+    def as_written(self) -> "Linear":
+        twin = copy.copy(self.original)
+        twin._may_filter = False
+        return twin
+
+    def _shortcut(self, values: Tensor) -> Operator | None:
+        """The user's own calls run the function, and so does double precision, in which gaps are proved."""
+        if not self._may_filter or self.original is self or values.dtype != torch.float32:
+            return None
+        # Every product comes this way, and only a module's values have to be looked at anew.
+        known = None if self._holds_modules else self.original._measures.get("filtering")
+        filtering = known[1] if known else filtering_of(self)
+        return filtering and filtering.like(values)
+
+    @torch.no_grad()
+    def check(self, b: Tensor) -> None:
+        if (filtering := filtering_of(self)) and not agree(self.as_written(), filtering):
+            self.original._measures.clear()  # a tensor that the function uses has been changed
+
     def __call__(self, x: Tensor) -> Tensor:
         if not len(x):  # few functions take an empty batch
             return self(x.new_zeros(1, *x.shape[1:]))[:0]
+        if shortcut := self._shortcut(x):
+            return LinearMap.apply(x, shortcut, shortcut.adjoint)
         if self.given_adjoint is None or self.is_learning():
             return self.unwrapped(x)
         return LinearMap.apply(x, self.unwrapped, self.adjoint)
@@ -119,6 +147,8 @@ class Linear(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if not len(y):
             return self.adjoint(y.new_zeros(1, *y.shape[1:]))[:0]
+        if self.given_adjoint is None and (shortcut := self._shortcut(y)):
+            return LinearMap.apply(y, shortcut.adjoint, shortcut)
         apply = partial(self._in_own_precision, Linear._backward)
         return apply(y) if self.is_learning() else LinearMap.apply(y, apply, self)
 

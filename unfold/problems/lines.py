@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -14,6 +14,10 @@ from unfold.tensors import as_reals, cast, energy
 WEAKEST = 0.003
 #: The most entries of a matrix that is probed and factored, and of the probes that are held at once.
 MOST_ENTRIES, PROBED_ENTRIES = 2**24, 2**22
+
+
+class _RankTooHigh(Exception):
+    """Unlike a result, it is not kept for a caller that has no limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +79,18 @@ class Lines:
         return values.reshape(values.shape[0], -1, 1, self.matrix.shape[1])
 
 
-def lines_of(operator: Operator) -> Lines | None:
-    """None where the operator is too large, or is linear over the reals only."""
-    return operator.kept_measure("lines", _find)
+def lines_of(operator: Operator, most_work: float = math.inf) -> Lines | None:
+    """None where the operator is too large, or is linear over the reals only.
+
+    Or where a sketch shows that rank²·n is over `most_work`, which saves an SVD that can take minutes.
+    """
+    try:
+        return operator.kept_measure("lines", partial(_find, most_work=most_work))
+    except _RankTooHigh:
+        return None
 
 
-def _find(operator: Operator) -> Lines | None:
+def _find(operator: Operator, most_work: float) -> Lines | None:
     codes = operator.input_shape
     signals = operator.output_shape
     axes = [
@@ -88,11 +98,11 @@ def _find(operator: Operator) -> Lines | None:
         for axis in range(len(codes) if len(codes) == len(signals) > 1 else 0)
         if codes[:axis] + codes[axis + 1 :] == signals[:axis] + signals[axis + 1 :]
     ]
-    found = (_along(operator, axis) for axis in [*reversed(axes), None])
+    found = (_along(operator, axis, most_work) for axis in [*reversed(axes), None])
     return next((lines for lines in found if lines is not None), None)
 
 
-def _along(operator: Operator, axis: int | None) -> Lines | None:
+def _along(operator: Operator, axis: int | None, most_work: float) -> Lines | None:
     def by_line(values: Tensor) -> Tensor:
         return values.flatten(1)[:, None] if axis is None else values.movedim(axis + 1, -1).flatten(1, -2)
 
@@ -113,8 +123,20 @@ def _along(operator: Operator, axis: int | None) -> Lines | None:
         return None
     splits_complex = atoms.is_complex() and not x.is_complex()
     atoms = as_reals(atoms).flatten(1) if splits_complex else atoms
+    if math.isfinite(most_work) and _has_rank_over(atoms, math.isqrt(int(most_work) // n)):
+        raise _RankTooHigh
     left, values, right = torch.linalg.svd(cast(atoms.T, torch.float64), full_matrices=False)
     kept = values > WEAKEST * values[0]
     gain = math.sqrt(values[kept].square().mean().item())
     left, matrix = (cast(factor, x.dtype) for factor in (left[:, kept], (values / gain)[kept, None] * right[kept]))
     return Lines(axis, operator.input_shape[0] if operator.joint_axes else 1, splits_complex, left, matrix, gain)
+
+
+def _has_rank_over(matrix: Tensor, rank: int) -> bool:
+    """True only if that is sure. A sketch's singular values are never too large."""
+    if 4 * (rank + 8) > min(matrix.shape):  # the whole SVD costs little more
+        return False
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        values = torch.svd_lowrank(matrix, rank + 8)[1]
+    return bool(values[rank] > 2 * WEAKEST * values[0])

@@ -71,6 +71,10 @@ class Operator(Part):
     def inverse_by_steps(self, y: Tensor, rho: Tensor, steps: int, precondition: Map | None = None) -> Tensor:
         return conjugate_gradients(lambda x: self.gram(x) + rho * x, self.adjoint(y), steps, precondition)
 
+    def as_written(self) -> "Operator":
+        """The same map, without any shortcut that was found by probing it."""
+        return self
+
     def squared_norm(self) -> float | None:
         """An upper bound on ‖A‖₂², or None if there is none, in which case solvers backtrack."""
         return None

@@ -11,7 +11,9 @@ from unfold.datasets.sparsity import are_nonnegative, is_picture
 from unfold.errors import InputError
 from unfold.networks.learned_prior import LearnedPrior, grid_of
 from unfold.networks.network import Network
-from unfold.problems import LeastSquares, NuclearNorm, Problem, TotalVariation, TransformL1
+from unfold.networks.warm_start import USUAL_SHARE, WarmStart, exact_inverse
+from unfold.problems import LeastSquares, NuclearNorm, Operator, Problem, TotalVariation, TransformL1
+from unfold.problems.filtering import filtering_of
 from unfold.problems.lines import Lines, lines_of
 from unfold.problems.operators import probes_for
 from unfold.problems.problem import is_nonnegative
@@ -26,8 +28,8 @@ POSTERIOR_WORK, ILL_POSED_WORK = 2**23, 2**25
 WELL_CONDITIONED = 30
 #: Entries differ in their variance if that of two halves of the examples is correlated by more than this.
 UNEVEN = 0.4
-#: The iterations of ADMM that `variances` starts from.
-WARM_START = 20
+#: The iterations of ADMM that `variances` starts from. They are doubled at most so often, while the error falls so far.
+WARM_START, DOUBLINGS, WORTH_DOUBLING = 20, 2, 0.8
 #: The code entries in a batch, at the usual time.
 BATCH_ENTRIES = {"posterior": 2**12, "variances": 2**14, "learned_prox": 2**15}
 
@@ -50,8 +52,11 @@ def chosen(source: Source, problem: Problem, goal: Target, seconds: float | None
     given = {key: value for key, value in given.items() if value is not None}
     choice = _classical(problem, goal, given)
     if choice is None:
-        truth = TRUTH.reference(source.samples(problem, "validation"))
-        choice = _learned(problem, truth if source.readout(problem) is None else None, seconds or USUAL_SECONDS)
+        samples = source.samples(problem, "validation")
+        codes = TRUTH.reference(samples) if source.readout(problem) is None else None
+        choice = _learned(problem, codes, seconds or USUAL_SECONDS)
+        if choice.options.get("warm_start") and codes is not None and "warm_start" not in given:
+            choice.options.update(_warm_start(problem.operator, samples.b, codes, choice.options | given))
     return choice._replace(options=choice.options | given)
 
 
@@ -83,17 +88,40 @@ def _learned(problem: Problem, codes: Tensor | None, seconds: float) -> Choice:
     has_regions = isinstance(problem.penalty, TotalVariation | TransformL1) or (codes is not None and is_picture(codes))
     if has_regions and not problem.operator.joint_axes:
         options["complex"] = probes_for(problem.operator).is_complex() or (codes is not None and codes.is_complex())
+        options["spectral"] = _needs_spectrum(problem.operator)
         return Choice("learned_prox", options, "the codes are not sparse entry by entry")
     if problem.operator.weights_to_learn():
         return Choice("variances", options, "the operator has parameters to learn")
-    lines = lines_of(problem.operator)
+    lines = lines_of(problem.operator, math.inf if problem.is_matrix_lasso else ILL_POSED_WORK)
     if lines is not None and _suits_posterior(lines):
         options["entries"] = math.prod(grid) if codes is None or _is_uneven(codes, grid) else 0
         return Choice("posterior", options, f"the operator is a matrix of rank {len(lines.matrix)}")
     if lines is not None and problem.is_matrix_lasso and codes is not None and _is_plain(lines, problem, codes):
         return Choice("lfista_adaptive", {"layers": 16}, "the matrix is large and well conditioned")
     options["warm_start"] = 0 if codes is None else WARM_START  # its λ is chosen on true codes
+    options["spectral"] = _needs_spectrum(problem.operator)
     return Choice("variances", options, "the operator is too large for an exact posterior")
+
+
+def _needs_spectrum(operator: Operator) -> bool:
+    """Whether it is a convolution that has no inverse of its own."""
+    return type(operator).inverse is Operator.inverse and filtering_of(operator) is not None
+
+
+def _warm_start(operator: Operator, b: Tensor, codes: Tensor, options: dict[str, Any]) -> dict[str, Any]:
+    """The iterations are doubled for as long as that gains enough. Those of FISTA cost more, so it gets fewer."""
+    operator = operator.like(b)
+    is_admm = options["spectral"] or exact_inverse(operator) is not None
+    start = WarmStart(
+        WARM_START if is_admm else WARM_START // 4, USUAL_SHARE, options["nonnegative"], options["spectral"]
+    )
+    start, error = start.tuned(operator, b, codes)
+    for _ in range(DOUBLINGS):
+        longer, least = start._replace(iterations=2 * start.iterations).tuned(operator, b, codes)
+        if least > WORTH_DOUBLING * error:
+            break
+        start, error = longer, least
+    return {"warm_start": start.iterations, "warm_share": start.share}
 
 
 def _suits_posterior(lines: Lines) -> bool:

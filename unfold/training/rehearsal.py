@@ -12,6 +12,7 @@ from unfold.errors import InputError, first_line
 from unfold.networks.binding import PARTS
 from unfold.networks.network import Network
 from unfold.problems import Linear, Problem
+from unfold.problems.adjoints import nodes_behind
 from unfold.problems.part import Part
 from unfold.training.batches import Batch
 from unfold.training.module import Unfolded
@@ -38,14 +39,8 @@ def has_users_code(network: Network) -> bool:
 
 def _leaves(value: Tensor) -> list[Tensor]:
     """The tensors that gradients of `value` would reach, but for those from which autograd takes an adjoint."""
-    seen = set()
-    waiting = [value.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            waiting += [following for following, _ in node.next_functions]
-    return [node.variable for node in seen if hasattr(node, "variable") and not hasattr(node.variable, "is_probe")]
+    leaves = (node.variable for node in nodes_behind(value) if hasattr(node, "variable"))
+    return [leaf for leaf in leaves if not hasattr(leaf, "is_probe")]
 
 
 def rehearse(module: Unfolded, batch: Batch) -> None:
