@@ -71,7 +71,7 @@ class _SparseGLM(BaseEstimator):
         """scikit-learn's checks take a tenth of a small fit, so a sparse table that plainly passes them skips them."""
         is_plain = issparse(X) and X.format in _SPARSE_FORMATS and X.ndim == 2 and X.nnz and type(y) is np.ndarray
         if is_plain and y.shape == X.shape[:1] and all(map(_is_real_and_finite, (X.data, y))):
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             self.n_features_in_ = X.shape[1]
             return X.astype(float, copy=False), y
         return validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=float, **options)
