@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.problems.fourier import Convolution
 from unfold.problems.operators import Operator, random_codes
 
 #: How a function may continue a code beyond its edges, in NumPy's words.
@@ -44,16 +43,29 @@ def _fast_length(least: int, stride: int) -> int:
     return step * next_fast_len(math.ceil(least / step), real=True)
 
 
-class Ring(Convolution):
-    """A circular convolution of which every so many outputs are kept. Its inverse is exact."""
+class Ring(Operator):
+    """A circular filter of which every so many outputs are kept. Its inverse is exact.
 
-    def __init__(self, kernel: Tensor, strides: list[int]) -> None:
-        super().__init__(kernel, tuple(kernel.shape))
+    `row` is the first of its matrix, in the shape of a code. The filter acts along `axes` only.
+    """
+
+    def __init__(self, row: Tensor, strides: list[int], axes: list[int]) -> None:
         self.strides = strides
-        self.output_shape = tuple(side // stride for side, stride in zip(kernel.shape, strides, strict=True))
-        folds = [length for pair in zip(strides, self.output_shape, strict=True) for length in pair]
-        #: The spectrum of AAᴴ, in which the frequencies that alias are averaged, repeated to the code's shape.
-        self.power = self.spectra[0].abs().square().reshape(folds).mean(tuple(range(0, len(folds), 2))).repeat(strides)
+        self.input_shape = tuple(row.shape)
+        self.output_shape = tuple(side // stride for side, stride in zip(row.shape, strides, strict=True))
+        self.axes = [axis - row.dim() for axis in axes]
+        row = row[tuple(slice(None if axis in axes else 1) for axis in range(row.dim()))].double()
+        self.spectrum = torch.fft.rfftn(row, dim=axes).conj().resolve_conj()
+        folds = [length for side, stride in zip(row.shape, strides, strict=True) for length in (stride, side // stride)]
+        aliased = torch.fft.fftn(row).abs().square().reshape(folds).mean(tuple(range(0, len(folds), 2)))
+        #: The spectrum of AAᴴ, repeated to line up with `spectrum`.
+        self.power = aliased.repeat(strides)[tuple(map(slice, self.spectrum.shape))]
+
+    def _filtered(self, values: Tensor, spectrum: Tensor) -> Tensor:
+        if values.is_complex():
+            return torch.complex(self._filtered(values.real, spectrum), self._filtered(values.imag, spectrum))
+        sides = [self.input_shape[axis] for axis in self.axes]
+        return torch.fft.irfftn(torch.fft.rfftn(values, dim=self.axes) * spectrum, sides, self.axes)
 
     def _spread(self, y: Tensor) -> Tensor:
         if self.output_shape == self.input_shape:
@@ -63,13 +75,13 @@ class Ring(Convolution):
         return values
 
     def __call__(self, x: Tensor) -> Tensor:
-        return super().__call__(x)[_every(self.strides)]
+        return self._filtered(x, self.spectrum)[_every(self.strides)]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return super().adjoint(self._spread(y))
+        return self._filtered(self._spread(y), self.spectrum.conj())
 
     def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
-        return self._filter(self._spread(y), self.spectra[0].conj() / (self.power + rho), summed=False)
+        return self._filtered(self._spread(y), self.spectrum.conj() / (self.power + rho))
 
 
 class Filtering(Operator):
@@ -80,19 +92,20 @@ class Filtering(Operator):
         self.output_shape = like.output_shape
         #: For each axis, the entry of the code at each place of the ring. None where zeros lie beyond the edges.
         self.sources: list[Tensor] | None = None if edge in ("wrap", "constant") else []
-        sides = []
-        for n, m, size, start, stride in zip(
-            self.input_shape, self.output_shape, taps.shape, first, strides, strict=True
-        ):
+        sides = list(self.input_shape)
+        axes = []
+        for axis, (n, m, size) in enumerate(zip(self.input_shape, self.output_shape, taps.shape, strict=True)):
+            start, stride = first[axis], strides[axis]
             before, after = max(0, -start), max(0, start + stride * (m - 1) + size - n)
-            room = max(n + (max(before, after) if self.sources is None else before + after), stride * m)
-            sides.append(n if edge == "wrap" else _fast_length(room, stride))
+            if (size, start, stride, m) != (1, 0, 1, n):
+                axes.append(axis)
+                room = max(n + (max(before, after) if self.sources is None else before + after), stride * m)
+                sides[axis] = n if edge == "wrap" else _fast_length(room, stride)
             if self.sources is not None:
-                places = np.pad(np.arange(n), (before, sides[-1] - n - before), edge)  # type: ignore[call-overload]
+                places = np.pad(np.arange(n), (before, sides[axis] - n - before), edge)  # type: ignore[call-overload]
                 self.sources.append(torch.from_numpy(np.roll(places, -before)))
-        axes = tuple(range(taps.dim()))
-        shifts = [side // 2 + 1 - start for start, side in zip(first, sides, strict=True)]  # a kernel is a mirrored row
-        self.ring = Ring(padded_to(taps[None], tuple(sides))[0].flip(axes).roll(shifts, axes), strides)
+        row = padded_to(taps[None], tuple(sides))[0].roll(first, list(range(taps.dim())))
+        self.ring = Ring(row, strides, axes)
 
     def cropped(self, x: Tensor) -> Tensor:
         """A code from its ring."""

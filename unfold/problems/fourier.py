@@ -83,7 +83,7 @@ class ConvolutionalDictionary(Operator):
         forward, inverse = (torch.fft.rfftn, torch.fft.irfftn) if real else (torch.fft.fftn, torch.fft.ifftn)
         spectrum = forward(values, dim=self.axes)
         spectrum = spectrum * spectra[..., : spectrum.shape[-1]]
-        return inverse(spectrum.sum(1) if summed else spectrum, s=self.spectra.shape[1:], dim=self.axes)
+        return inverse(spectrum.sum(1) if summed else spectrum, s=self.output_shape, dim=self.axes)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._filter(x, self.spectra, summed=True)
