@@ -15,6 +15,11 @@ from unfold.problems.filtering import filtering_of
 from unfold.problems.lines import lines_of
 
 
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
 def matrix_of(function, shape):
     return function(torch.eye(int(np.prod(shape)), dtype=torch.float64).reshape(-1, *shape)).flatten(1).T
 
@@ -77,7 +82,6 @@ def test_a_wrong_adjoint_of_a_convolution_is_still_refused():
 
 @pytest.mark.parametrize(("edge", "stride"), [("constant", 1), ("constant", 2), ("circular", 2)])
 def test_a_warm_start_on_the_ring_solves_the_lasso(edge, stride):
-    torch.manual_seed(0)
     operator = p.Linear(blur(torch.rand(3, 5), edge, stride), (12, 16))
     b = torch.randn(1, *operator.output_shape)
     problem = unfold.Problem(operator, lam=0.1 * operator.adjoint(b).abs().max().item())
@@ -87,7 +91,6 @@ def test_a_warm_start_on_the_ring_solves_the_lasso(edge, stride):
 
 def test_auto_beats_fista_on_a_blur_that_is_too_large_to_factor(monkeypatch):
     monkeypatch.setattr("torch.linalg.svd", lambda matrix, **_: small_svd(matrix))
-    torch.manual_seed(0)
     bell = torch.exp(-(torch.arange(-4.0, 5) ** 2) / 4)
     operator = p.Linear(blur(bell[:, None] * bell), (32, 32))
     codes = torch.rand(44, 32, 32) * (torch.rand(44, 32, 32) < 0.02)

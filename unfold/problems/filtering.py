@@ -141,10 +141,10 @@ class Filtering(Operator):
 
 
 def agree(first: Operator, second: Operator) -> bool:
-    """On a random real code, in single precision."""
-    x = random_codes(first.input_shape, False, 1)
+    """On random real codes, entry by entry, in single precision."""
+    x = random_codes(first.input_shape, False, 2)
     image = first.like(x)(x)
-    return bool((image - second.like(x)(x)).norm() <= TOLERANCE * image.norm())
+    return bool((image - second.like(x)(x)).abs().max() <= TOLERANCE * image.abs().max())
 
 
 def filtering_of(operator: Operator) -> Filtering | None:
