@@ -75,13 +75,16 @@ def write_inputs(rng):
     shutil.copytree(ROOT / "examples" / "ct", ".", dirs_exist_ok=True)
 
 
-def shortened(command, keys):
+def shortened(command, keys, is_watched):
     """The example's own keys come last, and win."""
     named = " ".join(keys)
     quick = ["evaluation.budget=8", "evaluation.robustness=false"] * (command in ("train", "evaluate"))
     quick += ["size=16", "starts=1"] * ("task=interferometry" in keys)
     if command == "train" and "resume=" not in named:
         quick += ["trainer.max_steps=2", "evaluation.enabled=false"]
+        quick += ["trainer.logger=false"] * (
+            not is_watched and "logger=" not in named
+        )  # it solves and draws for seconds
         if "conv_lfista" in named or "image_prior" in named:
             return [*quick, "training.batch_size=1", *(key for key in keys if "max_steps" not in key)]
         quick += ["data.validation_size=8", "data.test_size=8"]
@@ -97,7 +100,9 @@ def test_commands(cli, rng, page, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.delitem(sys.modules, "ct", raising=False)
     for command, *keys in commands(page):
-        result = cli(command, *shortened(command, keys))
+        result = cli(
+            command, *shortened(command, keys, is_watched=any(line[0] == "tensorboard" for line in lines(page)))
+        )
         assert result.code == 0, result.err
 
 
