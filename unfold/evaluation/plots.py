@@ -14,6 +14,7 @@ SOLVER_NAMES = {"ista": "ISTA", "fista": "FISTA", "fista_restart": "restarted FI
 _SOLVER_STYLES = {"ista": ("#999999", ":"), "fista": ("#0072B2", "--"), "fista_restart": ("#009E73", "-.")}
 _COLOURS = ("#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255", "#44AA99", "#332288", "#999933")
 _MARKERS = "osD^vP*Xh"
+LEAST_SPAN_DB = 2
 Content = dict[str, Any]
 
 
@@ -151,6 +152,9 @@ def robustness(content: Content) -> Figure | None:
         ax.set(xlabel=labels[key], ylabel="NMSE (dB)", xscale="log" if key in ("scale", "noise_factor") else "linear")
         ax.set_xticks(case["values"], [f"{value:.2g}" if value < 1 else f"{value:g}" for value in case["values"]])
         ax.minorticks_off()
+        low, high = ax.get_ylim()
+        spare = max(0, LEAST_SPAN_DB - (high - low)) / 2  # or rounding would be magnified into a zigzag
+        ax.set_ylim(low - spare, high + spare)
     axes[0].legend(frameon=False, fontsize="small")
     return figure
 
