@@ -175,3 +175,13 @@ def test_sweeps_and_conjugate_gradients_end_at_the_models_minimum(seed, has_inte
     left = pull - (curvatures * (centred @ (x - start))) @ centred - ridge * x
     np.testing.assert_allclose(left[x != 0], (costs * np.sign(x))[x != 0], atol=1e-6)
     assert passes < 300 and (abs(left) <= costs + 1e-6).all()
+
+
+def test_a_table_by_columns_is_copied_and_solved_as_one_by_rows(rng):
+    X, y = genes(rng, 30, 50)
+    by_columns = np.asfortranarray(X)
+    problem = unfold.Lasso(by_columns, 2.0)
+    by_columns[1, 7] = np.nan
+    assert lasso_gap(X, y, 2.0, unfold.solve(problem, y).x) < 1e-9
+    with pytest.raises(unfold.InputError, match=r"index \(1, 7\)"):
+        unfold.Lasso(by_columns, 2.0)

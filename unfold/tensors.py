@@ -1,5 +1,6 @@
 """Users' arrays in and out, and reductions over each signal of a batch."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -56,8 +57,14 @@ def _native(values: Any, name: str) -> np.ndarray:
     )
 
 
-def constant(values: Any, name: str) -> Tensor:
-    """A private copy in double precision on the CPU, from which working copies are cast."""
+def constant(values: Any, name: str, keeps_order: bool = False) -> Tensor:
+    """A private copy in double precision on the CPU, from which working copies are cast.
+
+    With `keeps_order`, a table that lies column by column stays so, since turning it takes longer than many a solve.
+    """
+    if keeps_order and type(values) is np.ndarray and values.ndim == 2 and np.isfortran(values):
+        with suppress(InputError):  # which is raised again below, with its index the right way round
+            return constant(values.T, name).T
     if isinstance(values, Tensor):
         values = values.detach().cpu()  # first, since its device may have no double precision
     tensor = cast(as_tensor(values, name), torch.float64)

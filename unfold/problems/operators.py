@@ -165,7 +165,7 @@ class Dense(Operator):
     """
 
     def __init__(self, matrix: Any, shape: tuple[int, ...] | None = None, snapshots: int | None = None) -> None:
-        self.matrix = constant(matrix, "the dictionary")
+        self.matrix = constant(matrix, "the dictionary", keeps_order=True)
         if self.matrix.dim() != 2 or 0 in self.matrix.shape:
             raise InputError(f"the dictionary has shape {tuple(self.matrix.shape)}: give an m×n matrix.")
         if not (self.matrix[0].any() or self.matrix.any()):

@@ -5,6 +5,8 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from unfold.errors import ConvergenceWarning
 
 NOT_CERTIFIED = (
@@ -111,6 +113,7 @@ def continued(solution: Solution, rows: Any, further: Solution) -> Solution:
 def split(solution: Solution, axis: int) -> list[Solution]:
     """A solution for each place along one of the leading axes."""
     fields = {name: value for name, value in vars(solution).items() if value is not None}
-    before = (slice(None),) * axis
-    places = range(solution.status.shape[axis])
-    return [Solution(**{name: value[(*before, place)] for name, value in fields.items()}) for place in places]
+    parts = (
+        value.unbind(axis) if hasattr(value, "unbind") else np.moveaxis(value, axis, 0) for value in fields.values()
+    )
+    return [Solution(**dict(zip(fields, values, strict=True))) for values in zip(*parts, strict=True)]
