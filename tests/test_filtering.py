@@ -74,10 +74,12 @@ def test_a_kernel_that_is_changed_later_is_followed():
     torch.testing.assert_close(network.encode(b), -before, atol=1e-4, rtol=0)
 
 
-def test_a_wrong_adjoint_of_a_convolution_is_still_refused():
+@pytest.mark.parametrize(("extra_axes", "words"), [((), "dot test"), ((None,), "gives shape")])
+def test_a_wrong_adjoint_of_a_convolution_is_still_refused(extra_axes, words):
     function = blur(torch.arange(1.0, 8))
-    with pytest.raises(unfold.InputError, match="dot test"):
-        unfold.solve(unfold.Lasso(p.Linear(function, (40,), adjoint=function), 0.1), torch.randn(40))
+    operator = p.Linear(function, (40,), adjoint=lambda y: function(y)[(..., *extra_axes)])
+    with pytest.raises(unfold.InputError, match=words):
+        unfold.solve(unfold.Lasso(operator, 0.1), torch.randn(40))
 
 
 @pytest.mark.parametrize(("edge", "stride"), [("constant", 1), ("constant", 2), ("circular", 2)])

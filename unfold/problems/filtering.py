@@ -166,7 +166,7 @@ def _candidates(operator: Operator) -> Iterator[Filtering]:
     impulse[(0, *middle)] = 1
     row = operator.like(impulse).adjoint(impulse)[0]
     places = (row.abs() > FAINTEST * row.abs().max()).nonzero()
-    if len(places) < LEAST_TAPS:
+    if len(places) < LEAST_TAPS or row.shape != operator.input_shape:  # the dot test names a wrong adjoint
         return
     lows, highs = places.amin(0).tolist(), (places.amax(0) + 1).tolist()
     taps = row[tuple(map(slice, lows, highs))]

@@ -28,8 +28,8 @@ POSTERIOR_WORK, ILL_POSED_WORK = 2**23, 2**25
 WELL_CONDITIONED = 30
 #: Entries differ in their variance if that of two halves of the examples is correlated by more than this.
 UNEVEN = 0.4
-#: The iterations of ADMM that `variances` starts from. They are doubled at most so often, while the error falls so far.
-WARM_START, DOUBLINGS, WORTH_DOUBLING = 20, 2, 0.8
+#: The most iterations of ADMM that `variances` starts from, their halvings, and a small factor on their error.
+WARM_START, HALVINGS, SMALL_LOSS = 80, 2, 1.25
 #: The code entries in a batch, at the usual time.
 BATCH_ENTRIES = {"posterior": 2**12, "variances": 2**14, "learned_prox": 2**15}
 
@@ -109,18 +109,16 @@ def _needs_spectrum(operator: Operator) -> bool:
 
 
 def _warm_start(operator: Operator, b: Tensor, codes: Tensor, options: dict[str, Any]) -> dict[str, Any]:
-    """The iterations are doubled for as long as that gains enough. Those of FISTA cost more, so it gets fewer."""
+    """The iterations are halved for as long as that loses little. Those of FISTA cost more, so it gets fewer."""
     operator = operator.like(b)
     is_admm = options["spectral"] or exact_inverse(operator) is not None
-    start = WarmStart(
-        WARM_START if is_admm else WARM_START // 4, USUAL_SHARE, options["nonnegative"], options["spectral"]
-    )
-    start, error = start.tuned(operator, b, codes)
-    for _ in range(DOUBLINGS):
-        longer, least = start._replace(iterations=2 * start.iterations).tuned(operator, b, codes)
-        if least > WORTH_DOUBLING * error:
+    most = WARM_START if is_admm else WARM_START // 4
+    start, least = WarmStart(most, USUAL_SHARE, options["nonnegative"], options["spectral"]).tuned(operator, b, codes)
+    for _ in range(HALVINGS):
+        shorter, error = start._replace(iterations=start.iterations // 2).tuned(operator, b, codes)
+        if error > SMALL_LOSS * least:
             break
-        start, error = longer, least
+        start = shorter
     return {"warm_start": start.iterations, "warm_share": start.share}
 
 
