@@ -22,6 +22,7 @@ DATA_FILES = (
     "signals",
     "codes",
     "images",
+    "colour_images",
     "scans",
     "mask",
     "coils",

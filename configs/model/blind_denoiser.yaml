@@ -6,6 +6,7 @@ model:
   name: blind_denoiser
   layers: 1
   channels: 32
+  extra_blocks: 0
 target: truth
 training:
   batch_size: 6

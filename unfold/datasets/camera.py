@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from PIL import Image
+from scipy import ndimage
 
 from unfold.datasets.instrument_noise import as_jpeg, brightness_of, camera_noise, developed_noise, photon_noise
-from unfold.datasets.photo_files import photographs
-from unfold.datasets.scenes import bars, cells, shaken, texture, through_lens
+from unfold.datasets.photo_files import colour_photographs, photographs
+from unfold.datasets.scenes import bars, cells, recoloured, shaken, sharpened, texture, through_lens
 from unfold.datasets.source import Case, Samples, Source, from_range
 from unfold.errors import check_count, optional
 from unfold.imaging.pixels import OPPONENT
@@ -21,6 +22,8 @@ from unfold.problems.restoration import Identity, Restoration
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
 #: A crop's error counts as a share of its noise's variance, or of this level's if it is clean.
 LEAST_LEVEL = 2.5 / 255
+#: With `colour_images`, this share of the crops keeps a photograph's own fine texture.
+TEXTURED_SHARE = 0.5
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -28,6 +31,10 @@ def _without_grain(image: np.ndarray) -> np.ndarray:
     if image.ndim == 2:
         return smooth(image, 0.05, max_num_iter=20)
     return np.rint(255 * smooth(image / np.float32(255), 0.04, max_num_iter=20, channel_axis=2).clip(0, 1)).astype("u1")
+
+
+def _as_grey(image: np.ndarray) -> np.ndarray:
+    return brightness_of(image).repeat(3, 2)
 
 
 def _compressed(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
@@ -57,19 +64,55 @@ def _micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> t
     return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
 
 
+def _without_noise(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As sharp and as rough as a clean photograph gets."""
+    if rng.random() < 0.35:
+        scene = (0.25 + scene / 2 + texture(rng, len(scene))).clip(0, 1)
+    elif rng.random() < 0.6:
+        scene = sharpened(rng, scene)
+    scene = _as_grey(scene) if rng.random() < 0.4 else scene
+    return scene, scene
+
+
+def _soft_micrograph(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Resampling or a detector's spread may have smoothed its noise."""
+    noisy, clean = _micrograph(rng, through_lens(rng, _as_grey(scene), (0.4, 1.2)), is_grey=True)
+    width = rng.uniform(0.35, 0.9) * (rng.random() < 0.4)
+    return clean + ndimage.gaussian_filter(noisy - clean, (width, width, 0)), clean
+
+
+def _fine_shot(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Through a good lens."""
+    is_grey = rng.random() < 0.25
+    clean = through_lens(rng, scene, (0.3, 1.1), (0.2, 1.5)) if rng.random() < 0.85 else scene
+    clean = sharpened(rng, clean) if rng.random() < 0.4 else clean
+    clean = (_as_grey(clean) if is_grey else clean) ** from_range(rng, (0.7, 1.5)) * rng.uniform(0.6, 1)
+    if is_grey:
+        noise = from_range(rng, (1, 2)) * camera_noise(rng, clean, is_grey)
+    else:
+        noise = developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
+    noisy = (clean + noise).clip(0, 1)
+    if rng.random() < 0.25:
+        return as_jpeg(noisy, 75, 2), shaken(rng, clean)
+    return as_jpeg(noisy, int(rng.integers(80, 101)), int(rng.integers(3))) if rng.random() < 0.7 else noisy, clean
+
+
 @dataclass(frozen=True, kw_only=True)
 class Camera(Source):
     """`images` is a folder of grey photographs, or None for scikit-image's. They are coloured at random.
 
-    The sizes of the splits count sets of crops.
+    With `colour_images`, a folder of large colour photographs, half of the crops are finely textured. Without them a
+    network learns to take such texture for noise. The sizes of the splits count sets of crops.
     """
 
     kind: ClassVar[str] = "camera"
     varies: ClassVar[bool] = True
+    never_repeats: ClassVar[bool] = True
     gives_images: ClassVar[bool] = True
     default_sizes: ClassVar[dict[str, int]] = {"train": 1, "validation": 8, "test": 4}
 
     images: Any = None
+    colour_images: Any = None
     held_out: int | None = None
     size: int = 96
 
@@ -92,6 +135,10 @@ class Camera(Source):
             for name, images in sets.items()
             for is_smooth in (False, True)
         }
+
+    @cached_property
+    def _colour_photographs(self) -> list[Image.Image]:
+        return [Image.fromarray(image) for image in colour_photographs(self.colour_images)]
 
     def _crop(self, images: list[Image.Image], rng: np.random.Generator, zoom: float) -> np.ndarray:
         """Enlarged by `zoom`, since a camera's pixels are often finer than its lens."""
@@ -134,7 +181,21 @@ class Camera(Source):
             scene = scene + cover * (surface() - scene)
         return scene.clip(0, 1)
 
+    def _textured_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
+        if split != "train" or rng.random() < 0.35:
+            return self._layer(split, rng, rng.uniform(0.6, 1)).clip(0, 1)
+        images = self._colour_photographs if rng.random() < 0.75 else self._photographs["colour", False]
+        crops = [self._crop(images, rng, from_range(rng, (0.35, 1.1))) for _ in range(2)]
+        return recoloured(rng, max(crops, key=lambda crop: np.diff(crop[::4, ::4], axis=0).std()))
+
+    def _textured_pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        scene = self._textured_scene(split, rng)
+        make = (_without_noise, _soft_micrograph, _fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
+        return make(rng, scene)
+
     def _pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        if self.colour_images is not None and rng.random() < TEXTURED_SHARE:
+            return self._textured_pair(split, rng)
         kind = rng.choice(["camera", "photons", "clean"], p=[0.66, 0.22, 0.12])
         is_grey = rng.random() < {"camera": 0.06, "photons": 0.85, "clean": 0.5}[kind]
         is_sharp = rng.random() < {"camera": 0.12, "photons": 0.3, "clean": 0.9}[kind]
@@ -144,7 +205,7 @@ class Camera(Source):
             clean = through_lens(rng, clean)
         if rng.random() < (0.25 if kind == "clean" else 0.02):
             clean = (0.25 + clean / 2 + texture(rng, self.size)).clip(0, 1)
-        clean = brightness_of(clean).repeat(3, 2) if is_grey else clean
+        clean = _as_grey(clean) if is_grey else clean
         if kind == "photons":
             return _micrograph(rng, clean, is_grey)
         clean = (clean ** from_range(rng, (0.7, 1.8)) * (1 if is_sharp else rng.uniform(0.6, 1.1))).clip(0, 1)

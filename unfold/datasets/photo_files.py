@@ -4,6 +4,8 @@ import hashlib
 from pathlib import Path
 
 import numpy as np
+import torch
+from torch.nn.functional import avg_pool2d
 
 from unfold.errors import InputError, check_count, optional
 from unfold.io.images import IMAGE_SUFFIXES, Image, read_image, write_image
@@ -47,6 +49,23 @@ def photographs(
             raise InputError(
                 f"{name} is {image.shape[0]}×{image.shape[1]}: give images of {least_side} pixels a side or more."
             )
+    return images
+
+
+def colour_photographs(folder: str | Path) -> list[np.ndarray]:
+    """As bytes of (rows, columns, 3), at half their size, which takes out most of their own noise."""
+    paths = image_files(Path(folder)) if Path(folder).is_dir() else []
+    if not paths:
+        raise InputError(
+            f"{folder} is no folder of pictures: give data.colour_images one with PNG, JPEG or TIFF files."
+        )
+    images = []
+    for path in paths:
+        channels = read_image(path).channels
+        if len(channels) != 3 or min(channels.shape[1:]) < 32:
+            raise InputError(f"{path} is grey or tiny: take it out of data.colour_images.")
+        halved = avg_pool2d(torch.from_numpy(channels), 2).permute(1, 2, 0)
+        images.append(halved.mul(255).round().clamp(0, 255).byte().contiguous().numpy())
     return images
 
 

@@ -4,9 +4,11 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
-from unfold.datasets.instrument_noise import random_fields
+from unfold.datasets.instrument_noise import brightness_of, random_fields
 from unfold.datasets.source import from_range
 from unfold.imaging.pixels import OPPONENT
+
+Range = tuple[float, float]
 
 
 def texture(rng: np.random.Generator, side: int) -> np.ndarray:
@@ -56,14 +58,31 @@ def bars(rng: np.random.Generator, side: int) -> np.ndarray:
     return image.clip(0, 1)[:, :, None]
 
 
-def through_lens(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
-    """Soft, and softer in the colours, which a camera samples at every second pixel."""
-    width = from_range(rng, (0.5, 1.6))
-    colour_width = np.hypot(width, from_range(rng, (0.5, 2.5)))
+def recoloured(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
+    """In another hue and saturation, so that a few photographs give colours of all kinds."""
+    angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.6 else 0
+    cosine, sine = from_range(rng, (0.6, 1.7)) * np.array([np.cos(angle), np.sin(angle)])
+    turn = OPPONENT.T @ np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]]) @ OPPONENT
+    return (scene @ (turn * np.exp(rng.normal(0, 0.15, 3))).astype(np.float32)).clip(0, 1)
+
+
+def through_lens(
+    rng: np.random.Generator, scene: np.ndarray, widths: Range = (0.5, 1.6), further: Range = (0.5, 2.5)
+) -> np.ndarray:
+    """Soft, and `further` so in the colours, which a camera samples at every second pixel."""
+    width = from_range(rng, widths)
+    colour_width = np.hypot(width, from_range(rng, further))
     planes = np.moveaxis(scene @ OPPONENT.T, 2, 0)
     return (np.stack([*map(ndimage.gaussian_filter, planes, (width, colour_width, colour_width))], 2) @ OPPONENT).clip(
         0, 1
     )
+
+
+def sharpened(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
+    """By a camera's unsharp mask, on the brightness."""
+    brightness = brightness_of(scene)
+    detail = brightness - ndimage.gaussian_filter(brightness, (*[rng.uniform(0.7, 1.6)] * 2, 0))
+    return (scene + rng.uniform(0.2, 1.2) * detail).clip(0, 1)
 
 
 def shaken(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:

@@ -25,8 +25,18 @@ class Residual(nn.Module):
         return self.second(self.first(x).relu_()).add_(x)
 
 
+def _idle_blocks(channels: int, count: int) -> nn.Sequential:
+    """They start as the identity, so that a trained pyramid can be deepened."""
+    blocks = [Residual(channels) for _ in range(count)]
+    for block in blocks:
+        nn.init.zeros_(block.second.weight)
+    return nn.Sequential(*blocks)
+
+
 class Pyramid(nn.Module):
-    def __init__(self, channels: int) -> None:
+    """Each scale but the finest, where they would cost the most, has `extra_blocks` more on the way down and up."""
+
+    def __init__(self, channels: int, extra_blocks: int = 0) -> None:
         super().__init__()
         widths = [round(channels * factor) for factor in WIDTHS]
         steps = list(pairwise(widths))
@@ -38,18 +48,21 @@ class Pyramid(nn.Module):
             self.up = nn.ModuleList(nn.Conv2d(coarse, 4 * fine, 1, bias=False) for fine, coarse in steps)
             self.rising = nn.ModuleList(Residual(width) for width in widths[:-1])
             self.exit = nn.Conv2d(channels, 12, 3, padding=1, bias=False)
+            self.after_down = nn.ModuleList(_idle_blocks(width, extra_blocks) for width in widths[1:])
+            self.before_up = nn.ModuleList(_idle_blocks(width, extra_blocks) for width in widths[1:])
         nn.init.zeros_(self.exit.weight)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _noise(self, x: Tensor) -> Tensor:
         x = self.entry(x)
         skipped = []
-        for block, down in zip(self.falling, self.down, strict=False):
+        for block, down, extra in zip(self.falling, self.down, self.after_down, strict=False):
             skipped.append(block(x))
-            x = down(skipped[-1])
+            x = extra(down(skipped[-1]))
         x = self.falling[-1](x)
         for level in reversed(range(len(skipped))):
-            x = self.rising[level](functional.pixel_shuffle(self.up[level](x), 2).add_(skipped.pop()))
+            x = self.up[level](self.before_up[level](x))
+            x = self.rising[level](functional.pixel_shuffle(x, 2).add_(skipped.pop()))
         return self.exit(x)
 
     def forward(self, images: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Any
 from unfold.errors import InputError
 from unfold.evaluation.report import Report
 from unfold.evaluation.study import iteration_budget
+from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.learned_prior import LearnedPrior
 from unfold.networks.network import Network
 from unfold.networks.posterior import Posterior
@@ -89,7 +90,7 @@ def trained(
         if "choice" in config and config["trainer"]["enable_progress_bar"] and trainer.is_global_zero:
             print(config["choice"], flush=True)
         checkpoint = folder / CHECKPOINT_FILE if folder and (folder / CHECKPOINT_FILE).exists() else None
-        prefers_last = isinstance(module.network, LearnedPrior) and examples.source.never_repeats
+        prefers_last = isinstance(module.network, LearnedPrior | BlindDenoiser) and examples.source.never_repeats
         watching = [Rivals(examples)] if trainer.loggers and trainer.is_global_zero else []
         best = BestWeights(module, folder, examples.data_print(), began, prefers_last)
         if isinstance(network, Posterior):
