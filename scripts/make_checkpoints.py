@@ -1,6 +1,6 @@
 """Trains the networks in checkpoints/. Those for one dictionary get the project's own seeded 250×500.
 
-Usage: python scripts/make_checkpoints.py [NAME ...], or make_checkpoints.py image_prior|blind_denoiser FOLDER
+Usage: python scripts/make_checkpoints.py [NAME ...] | image_prior FOLDER | blind_denoiser FOLDER COLOUR_FOLDER
 """
 
 import sys
@@ -28,6 +28,13 @@ def from_presets(*stages: list[str]) -> unfold.Network:
         return unfold.load(f"{folder}/{number}")
 
 
+def with_half_filters(network: unfold.Network) -> unfold.Network:
+    """Their file is half as large, and loads in single precision."""
+    for bank in network.filters():
+        bank.data = bank.data.half() if bank.dim() > 1 else bank.data
+    return network
+
+
 def trained(name: str) -> unfold.Network:
     if name in RECIPES:
         data, target = RECIPES[name]
@@ -37,10 +44,11 @@ def trained(name: str) -> unfold.Network:
         stages += [["experiment=image_refinement", f"data.task={task}"] for task in ("deblur", "mri")]
         return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
     if name == "blind_denoiser":
-        keys = [f"model={name}", f"data.images={sys.argv[2]}", "data.held_out=40"]
-        second = ["trainer.max_time=3000", "training.filter_learning_rate=2.5e-3"]
-        third = ["trainer.max_time=null", "trainer.max_steps=52000", "training.filter_learning_rate=2e-3"]
-        return from_presets(keys, [*keys, *second], [*keys, *third])
+        keys = [f"model={name}", "model.extra_blocks=1", "training.batch_size=10", "trainer.max_time=null"]
+        keys += [f"data.images={sys.argv[2]}", "data.held_out=40"]
+        first = ["trainer.max_steps=60000"]
+        second = [f"data.colour_images={sys.argv[3]}", "trainer.max_steps=40000", "training.filter_learning_rate=2e-3"]
+        return with_half_filters(from_presets([*keys, *first], [*keys, *second]))
     return from_presets([f"experiment={name}"])
 
 

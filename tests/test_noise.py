@@ -5,12 +5,16 @@ import logging
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from scipy import ndimage
 from scipy.ndimage import convolve, gaussian_filter
 from skimage import data
 
 import unfold
+from helpers import nmse_db, quick_train
 from unfold import imaging
+from unfold.applications import source_from
+from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
 
 
@@ -56,9 +60,18 @@ def test_white_noise_goes_as_with_its_true_level(rng, caplog):
     assert "is white" in notes(caplog)[0]
 
 
+def test_noise_is_found_around_a_middle_that_is_all_texture(rng):
+    clean = np.full((192, 1280), 0.5)
+    clean[:, 384:896] = data.grass()[:192] / 255
+    noisy = torch.tensor(clean + grain(rng, clean.shape) / 255)[None].float()
+    found = noise_model.noise_of(noisy, 0.0)
+    assert found.trust == 1 and 12 < 255 * found.levels[0] < 60
+
+
+@pytest.mark.parametrize("corner", [0, 300])
 @pytest.mark.parametrize("name", ["grass", "gravel", "brick"])
-def test_texture_is_not_noise(name):
-    clean = getattr(data, name)()[:192, :192]
+def test_texture_is_not_noise(name, corner):
+    clean = getattr(data, name)()[corner : corner + 192, :192]
     assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
 
 
@@ -89,3 +102,22 @@ def test_correlated_noise_is_found_behind_a_mask_and_a_clean_image_is_taken_as_e
     known = rng.random(clean.shape) < kept
     assert psnr(imaging.inpaint(noisy, known), clean) > psnr(imaging.inpaint(noisy, known, 0), clean) + 0.5
     np.testing.assert_allclose(imaging.inpaint(clean, known), imaging.inpaint(clean, known, 0))
+
+
+def test_colour_photographs_add_textured_crops_that_a_deeper_denoiser_learns_from(tmp_path):
+    Image.fromarray(data.chelsea()).save("cat.png")
+    source = source_from({"kind": "camera", "colour_images": tmp_path, "size": 32, "validation_size": 2})
+    options = {"layers": 1, "channels": 8, "extra_blocks": 1, "training": {"filter_learning_rate": 0.02}}
+    network = quick_train(source, "blind_denoiser", steps=150, **options).network
+    case = source.case(source.problem(1), "test", source.rng("test"), 24)
+    b, truth = case.samples.b, case.samples.truth
+    assert nmse_db(network.on(case.problem).encode(b), truth) < nmse_db(b, truth) - 0.15
+    assert network.pyramid.before_up[0][0].second.weight.any()
+
+
+@pytest.mark.parametrize(("files", "words"), [([], "no folder of pictures"), (["grey.png"], "grey.png is grey")])
+def test_a_folder_without_colour_photographs_is_refused(tmp_path, files, words):
+    for name in files:
+        Image.fromarray(data.camera()).save(name)
+    with pytest.raises(unfold.InputError, match=words):
+        colour_photographs(tmp_path)

@@ -28,12 +28,18 @@ WHITE_RATIO = 1.6
 UNSEEN = 2
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
+#: From the plainest blocks of a noisy image it removes at least this share of the fine detail. Less is partly texture.
+LEAST_REMOVED = 0.2
+#: Beside it the prior gets this share of that level. More would blur textures that the network has kept.
+BESIDE_BLIND = 0.6
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
-#: The side of the middle part on which correlated noise is measured, and the pixels that its tiles see around them.
-MEASURED_SIDE, MARGIN = 512, 48
+#: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
+MEASURED_SIDE, PARTS = 512, 4
+#: The pixels that the blind denoiser's tiles see around them.
+MARGIN = 48
 
 
 def _blind_denoiser(device: torch.device = CPU) -> BlindDenoiser:
@@ -55,6 +61,8 @@ class Noise:
     levels: list[float]
     #: Where it grows with the light, each channel's variance as (gain, offset) of its value.
     lines: tuple[tuple[float, float], ...] = ()
+    #: The share of what the blind denoiser removes that is taken for noise.
+    trust: float = 1.0
 
     def described(self, unit: float) -> str:
         levels = ", ".join(f"{level * unit:.3g}" for level in self.levels)
@@ -85,10 +93,17 @@ def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -
         return Noise(PHOTON, [typical] * len(planes), lines)
     if is_white:
         return Noise(WHITE, levels)
-    sample = _middle(planes, MEASURED_SIDE)
+    sample = _spread_sample(planes)
     removed = sample - blindly_denoised(sample, black, blind)
-    lines = _equivalent_line(removed, sample - removed) if len(planes) == 1 else ()
-    return Noise(CORRELATED, _equivalent_levels(removed), lines)
+    trust = _trust(sample, removed)
+    lines = _equivalent_line(trust * removed, sample - removed) if len(planes) == 1 else ()
+    return Noise(CORRELATED, _equivalent_levels(trust * removed), lines, trust)
+
+
+def _trust(sample: Tensor, removed: Tensor) -> float:
+    detail = sample - torch.stack([_smoothed(plane) for plane in sample])
+    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in (removed, detail))
+    return min(1.0, (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item() / LEAST_REMOVED)
 
 
 def _is_white(planes: Tensor) -> bool:
@@ -108,11 +123,15 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
     if isinstance(chosen, BlindDenoiser):
         return blindly_denoised(planes, black, chosen)
-    device = next(prior.parameters()).device
+
+    def by_network() -> Tensor:
+        blind = _blind_denoiser(next(prior.parameters()).device)
+        return blindly_denoised(planes, black, blind).lerp_(planes, 1 - noise.trust)
+
     if noise.kind == CORRELATED and chosen is None and not noise.lines:
-        result = blindly_denoised(planes, black, _blind_denoiser(device))
-        # The network keeps more detail, and the prior leaves less grain. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], noise.levels[0]), 0.55)
+        result = by_network()
+        # The two err differently in the brightness. In the colours the network is the better.
+        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND * noise.levels[0]), 0.5)
         for colour, level in zip(result[1:], noise.levels[1:], strict=True):
             colour += (_smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
         return result
@@ -120,7 +139,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         result = stabilised_denoised(prior, planes, noise.lines)
         # The two err differently. In colour the second would cost more time than it gains.
         if chosen is None and len(planes) == 1:
-            result.lerp_(blindly_denoised(planes, black, _blind_denoiser(device)), 0.5)
+            result.lerp_(by_network(), 0.5)
         return result
     for plane, level in zip(planes, noise.levels, strict=True):
         plane.copy_(white_denoised(prior, plane, level))
@@ -135,6 +154,16 @@ def _smoothed(plane: Tensor) -> Tensor:
 def _middle(planes: Tensor, side: int) -> Tensor:
     top, left = (max(0, (length - side) // 32 * 16) for length in planes.shape[1:])
     return planes[:, top : top + side, left : left + side]
+
+
+def _spread_sample(planes: Tensor) -> Tensor:
+    """Parts from all over a large image, side by side, since its middle may be all texture. They keep a JPEG's grid."""
+    part = MEASURED_SIDE // PARTS
+    for axis in (1, 2):
+        if (length := planes.shape[axis]) > MEASURED_SIDE:
+            starts = (index * (length - part) // (PARTS - 1) // 16 * 16 for index in range(PARTS))
+            planes = torch.cat([planes.narrow(axis, start, part) for start in starts], axis)
+    return planes
 
 
 def _local_variances(noise: Tensor, block: int) -> Tensor:

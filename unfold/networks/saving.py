@@ -172,7 +172,8 @@ def load(source: str | Path, **parts: Any) -> Network:
 
 def _set_weights(network: Network, weights: dict[str, Tensor], has_users_parts: bool) -> None:
     own = (values for name, values in weights.items() if values.is_floating_point() and not name.startswith(PARTS))
-    state = in_precision(network, next(own, torch.zeros(()))).state_dict()
+    like = min(own, key=lambda values: values.itemsize < 4, default=torch.zeros(()))  # filters may be stored in half
+    state = in_precision(network, like).state_dict()
     for name in [*state, *weights] if has_users_parts else ():
         if name not in state or name not in weights or as_reals(state[name]).shape != weights[name].shape:
             raise InputError(
