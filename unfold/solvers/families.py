@@ -29,8 +29,8 @@ class Gaussian:
 
 def _relative_entropy(first: ndarray, second: ndarray) -> ndarray:
     """Infinite where `first` is negative by more than rounding."""
-    inside = first.clip(1e-300)
-    return np.where(first < -1e-14, np.inf, inside * np.log(inside / second.clip(1e-300)) - inside + second)
+    inside = np.maximum(first, 1e-300)
+    return np.where(first < -1e-14, np.inf, inside * np.log(inside / np.maximum(second, 1e-300)) - inside + second)
 
 
 class Bernoulli(Gaussian):

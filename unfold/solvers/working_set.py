@@ -162,7 +162,7 @@ class LinearModel:
         while True:
             strengths = self._strengths(model)
             is_over = idle >= PATIENCE or rounds == max_iter or not math.isfinite(objective)
-            wanted = np.inf if is_over or not tol else 10 * tol * objective
+            wanted = np.inf if is_over or not tol else tol * objective
             gap = self._gap(point, model, y, lam, strengths, wanted) if lam else 1e3 * gain
             gap = gap / objective if gap and objective else 0.0
             if not model.is_whole and (is_over or idle or gap <= max(tol, INNER_SHARE * whole_gap)):
@@ -177,7 +177,7 @@ class LinearModel:
             count = max(LEAST_ADDED, size) if lam else len(strengths)
             working = kernel("ranking").choose(point.x, strengths, NEAR * lam, count)
             # A Newton step squares the gap at best, so its model is solved no further than that, or than `tol` needs.
-            share = min(max(max(gap, tol / 3 / gap) ** 2, LEAST_SHARE), MOST_SHARE) if gap < 1 else MOST_SHARE
+            share = min(max(max(3 * gap, tol / gap) ** 2, LEAST_SHARE), MOST_SHARE) if gap < 1 else MOST_SHARE
             target, sweeps = self._minimise_model(point, model, working, lam, is_coherent, share)
             is_coherent |= sweeps == MOST_SWEEPS
             point, objective, gain = self._line_search(point, model, y, working, target, lam, objective)
