@@ -10,15 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.errors import InputError
-from unfold.imaging.devices import CPU
+from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.noise import LEAST_RISE, noise_in_image, variance_line
 from unfold.imaging.pixels import OPPONENT
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
-from unfold.networks.saving import shipped_on
-from unfold.priors.tiles import in_tiles
 from unfold.tensors import cast
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
@@ -38,12 +35,6 @@ FAINT_COLOUR = 0.1
 LEAST_SIDE = 48
 #: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
 MEASURED_SIDE, PARTS = 512, 4
-#: The pixels that the blind denoiser's tiles see around them.
-MARGIN = 48
-
-
-def _blind_denoiser(device: torch.device = CPU) -> BlindDenoiser:
-    return shipped_on("blind_denoiser", device)  # type: ignore[return-value]
 
 
 def mixed(channels: Tensor, back: bool = False) -> Tensor:
@@ -125,7 +116,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         return blindly_denoised(planes, black, chosen)
 
     def by_network() -> Tensor:
-        blind = _blind_denoiser(next(prior.parameters()).device)
+        blind = shipped_denoiser(next(prior.parameters()).device)
         return blindly_denoised(planes, black, blind).lerp_(planes, 1 - noise.trust)
 
     if noise.kind == CORRELATED and chosen is None and not noise.lines:
@@ -187,24 +178,6 @@ def _equivalent_line(removed: Tensor, clean: Tensor) -> tuple[tuple[float, float
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
     offset = max(offset, -gain * values.min())
     return ((float(gain), float(offset)),) if gain * bright + offset > LEAST_RISE * (gain * dark + offset) > 0 else ()
-
-
-def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Tensor:
-    """By the network that is told nothing of the noise. It saw channels from 0 to 1, and grey as three equal ones."""
-    if planes.is_complex():
-        raise InputError("a blind_denoiser takes no complex image: leave out checkpoint, or give a conv_lfista.")
-    pyramid = (blind or _blind_denoiser()).pyramid
-    weights = next(pyramid.parameters())
-    span = 1 - black
-    gain = math.sqrt(3) if len(planes) == 1 else 1.0
-
-    def denoise(tile: Tensor) -> Tensor:
-        x = functional.pad(tile.to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
-        x[:, 0] -= math.sqrt(3) * black / span
-        noise = x - (pyramid(x) + pyramid(x.mT.flip(2, 3)).flip(2, 3).mT) / 2  # their errors differ, and average out
-        return tile - noise[0, : len(tile)].to(tile) * (span / gain)
-
-    return in_tiles(denoise, planes, MARGIN)
 
 
 def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
