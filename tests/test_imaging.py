@@ -124,6 +124,8 @@ def test_block_sensing_and_the_same_matrix_as_any_operator(rng):
     truth = truth[:32, :32]
     for sensing in (matrix, matrix > 0):  # the second has one singular value far above the rest
         assert psnr(imaging.reconstruct(sensing @ truth.ravel(), sensing), truth) > 30
+    noisy = sensing @ truth.ravel() + rng.normal(0, 0.3, len(sensing))
+    assert psnr(imaging.reconstruct(noisy, sensing, 0.3), truth) > 28
 
 
 def test_a_pylops_operator_with_unknown_noise(rng):

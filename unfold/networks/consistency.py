@@ -15,8 +15,10 @@ from unfold.tensors import energy, norm, tiny
 #: The kinds of operator that have a schedule of their own, in the order in which a model stores them.
 KINDS = ("blur", "mask", "blocks", "fourier", "coils", "general")
 POWER_ITERATIONS = 12
+#: An operator is lopsided if an image's mean has this many times the power of any other direction.
+LOPSIDED = 20
 
-_spectra: WeakKeyDictionary[Operator, tuple[float, float]] = WeakKeyDictionary()
+_spectra: WeakKeyDictionary[Operator, tuple[float, float, bool]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Consistency:
     squared_norm: float
     #: The mean eigenvalue of AᴴA over the largest: for a mask, the share that it keeps.
     coverage: float
+    #: As patterns of 0 and 1 are. The norm and the coverage then leave out the mean, which would dwarf the rest.
+    is_lopsided: bool
 
     @classmethod
     def of(cls, operator: Operator, zero_code: Tensor) -> "Consistency":
@@ -73,14 +77,23 @@ def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _measure(operator: Operator, zero_code: Tensor) -> tuple[float, float]:
-    """‖A‖² and the coverage, from a random image."""
+def _measure(operator: Operator, zero_code: Tensor) -> tuple[float, float, bool]:
+    """‖A‖², the coverage and whether it is lopsided, from a random image."""
     generator = torch.Generator().manual_seed(0)
     probe = torch.randn(zero_code.shape, dtype=zero_code.dtype, device="cpu", generator=generator).to(zero_code.device)
-    mean = (energy(operator(probe)) / energy(probe)).item()
+    is_lopsided = False
     top = operator.squared_norm() if kind_of(operator) != "general" else None
     if top is None:  # a bound could be loose
-        for _ in range(POWER_ITERATIONS):
-            probe = operator.adjoint(operator(probe / norm(probe).clamp(min=tiny(probe))))
-        top = norm(probe).item() or 1.0
-    return top, min(max(mean / top, 1e-4), 1.0)
+        top = _largest_eigenvalue(operator, probe)
+        rest = _largest_eigenvalue(operator, probe, without_mean=True)
+        if is_lopsided := LOPSIDED * rest < top < rest / torch.finfo(probe.dtype).eps:
+            top, probe = rest, probe - probe.mean()
+    mean = (energy(operator(probe)) / energy(probe)).item()
+    return top, min(max(mean / top, 1e-4), 1.0), is_lopsided
+
+
+def _largest_eigenvalue(operator: Operator, probe: Tensor, without_mean: bool = False) -> float:
+    for _ in range(POWER_ITERATIONS):
+        probe = probe - without_mean * probe.mean()
+        probe = operator.adjoint(operator(probe / norm(probe).clamp(min=tiny(probe))))
+    return norm(probe - without_mean * probe.mean()).item() or 1.0
