@@ -16,6 +16,7 @@ from unfold import imaging
 from unfold.applications import source_from
 from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
+from unfold.problems import Convolution, Fourier
 
 
 def psnr(image, clean):
@@ -75,11 +76,41 @@ def test_texture_is_not_noise(name, corner):
     assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
 
 
-def test_deblurring_does_not_blow_up_correlated_noise(rng):
+@pytest.mark.parametrize("as_operator", [False, True])
+def test_deblurring_under_correlated_noise_goes_about_as_with_a_level_by_hand(rng, as_operator):
     clean = data.camera()[100:196, 200:296].astype(float)
     kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
-    blurred = convolve(clean, kernel) + grain(rng, clean.shape)
-    assert psnr(imaging.deblur(blurred, kernel), clean) > psnr(blurred, clean)
+    blurred = convolve(clean, kernel, mode="wrap" if as_operator else "reflect") + grain(rng, clean.shape) / 2
+    restore, blur = (imaging.reconstruct, Convolution(kernel, clean.shape)) if as_operator else (imaging.deblur, kernel)
+    assert psnr(restore(blurred, blur), clean) > psnr(restore(blurred, blur, 6), clean) - 1
+
+
+def test_faint_noise_behind_a_mask_is_found_and_noted(rng, caplog):
+    clean = data.camera()[40:104, 150:214].astype(float)
+    noisy = clean + rng.normal(0, 0.04 * clean.std(), clean.shape)
+    known = rng.random(clean.shape) < 0.9
+    blind, exact = (psnr(imaging.inpaint(noisy, known, level), clean) for level in (None, 0))
+    assert blind > exact + 1
+    (note,) = notes(caplog)
+    assert float(note.split()[-1].rstrip(".")) == pytest.approx(0.04 * clean.std(), rel=0.3)
+
+
+def test_a_noisy_spectrum_gives_nearly_what_denoising_all_of_it_would(rng):
+    clean = data.camera()[100:164, 200:264].astype(float)
+    frequency = np.hypot(*np.meshgrid(*[np.fft.fftfreq(64)] * 2))
+    mask = rng.random(clean.shape) * frequency < 0.25
+    noise = rng.normal(0, 20, (2, *clean.shape))
+    b = mask * np.fft.fft2(clean + noise[0] + 1j * noise[1], norm="ortho")
+    image = imaging.reconstruct(b, Fourier(mask, real=True, centred=False), 20 * np.sqrt(2))
+    assert psnr(image.real, clean) > psnr(imaging.denoise(clean + noise[0], 20), clean) - 1
+
+
+def test_photon_noise_on_dense_texture_is_not_taken_for_correlated(rng):
+    light = np.linspace(0.1, 1, 160) ** 2
+    fibres = gaussian_filter(rng.normal(size=(160, 160)), (4, 1))
+    counts = rng.poisson(100 * light * np.exp(0.4 * fibres / fibres.std())).astype("f")
+    found = noise_model.noise_of(torch.tensor(counts / counts.max())[None], 0.0).scaled(counts.max())
+    assert found.kind == noise_model.PHOTON and found.lines[0][0] == pytest.approx(1, rel=0.25)
 
 
 def test_the_blind_denoiser_takes_no_level():

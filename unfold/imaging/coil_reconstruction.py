@@ -15,10 +15,10 @@ from unfold.imaging.coil_arrays import coil_operator, with_found_coils, with_kno
 from unfold.imaging.devices import device_for, on_device
 from unfold.imaging.espirit import calibration_shape, coil_maps, low_resolution
 from unfold.imaging.noise import noise_in_kspace
+from unfold.imaging.noise_behind import restored_behind
 from unfold.imaging.pixels import in_kind_of
 from unfold.imaging.prior_solver import PATIENCE, Checkpoint, prior_of, through
 from unfold.imaging.raw_scans import Scan, Slice
-from unfold.imaging.tasks import restored_behind
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Problem, TransformL1, Wavelet
 from unfold.shield import shielded
@@ -160,7 +160,7 @@ def _on_own_grid(
     elif coils is None and not real and part.mask.mean() > 0.95:
         image = _denoised(prior, part, noise or 0.0)
     else:
-        image = restored_behind(prior, operator, b, noise) if noise is None else through(prior, operator, b, noise)
+        image = restored_behind(prior, operator, b)[0] if noise is None else through(prior, operator, b, noise)
     return image if coils is None else image * coils.any(0), noise
 
 

@@ -13,6 +13,7 @@ SIDE = 8
 MOST_PATCHES = 20_000
 #: A patch's frequencies whose two indices sum to less than this tell how flat it is, and the others its noise.
 LOW_FREQUENCIES = 7
+HIGHEST_FREQUENCIES = 11
 FLAT_SHARE = 0.25
 #: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
 LEAST_RISE, LINE_ERROR = 2.5, 0.15
@@ -24,13 +25,13 @@ LEAST_WEAK_SHARE = 0.004
 NORM_MARGIN = 1.3
 
 
-def noise_in_image(image: Tensor) -> float:
-    """From the high frequencies of the flattest patches (after Ponomarenko et al. 2007).
+def noise_in_image(image: Tensor, share: float = FLAT_SHARE) -> float:
+    """From the high frequencies of the flattest `share` of the patches (after Ponomarenko et al. 2007).
 
     Patches are chosen by their low frequencies, whose noise is independent of the rest, so the choice brings no bias.
     """
     if image.is_complex():
-        return math.hypot(noise_in_image(image.real), noise_in_image(image.imag))
+        return math.hypot(noise_in_image(image.real, share), noise_in_image(image.imag, share))
     if min(image.shape) < SIDE:
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
@@ -40,7 +41,7 @@ def noise_in_image(image: Tensor) -> float:
     is_live = (at_ends <= 2) & (patches.flatten(1).std(1) > 0)
     patches = patches[is_live] if is_live.sum() > len(patches) // 10 else patches
     roughness, high = _spectra(patches)
-    count = min(len(patches), max(200, int(FLAT_SHARE * len(patches))))
+    count = min(len(patches), max(200, int(share * len(patches))))
     return high[roughness.topk(count, largest=False).indices].square().mean(0).median().sqrt().item()
 
 
@@ -49,11 +50,24 @@ def _patches(image: Tensor) -> Tensor:
     return image.unfold(0, SIDE, stride).unfold(1, SIDE, stride).reshape(-1, SIDE, SIDE)
 
 
+def _frequencies() -> Tensor:
+    return (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
+
+
 def _spectra(patches: Tensor) -> tuple[Tensor, Tensor]:
     """The energy of each patch's low frequencies, and its high ones."""
     spectra = DCT((SIDE, SIDE)).like(patches)(patches).flatten(1)
-    frequency = (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
+    frequency = _frequencies()
     return energy(spectra[:, (frequency > 0) & (frequency < LOW_FREQUENCIES)]), spectra[:, frequency >= LOW_FREQUENCIES]
+
+
+def tilt(image: Tensor) -> float:
+    """The power of the flatter patches' high frequencies over that of their highest. White noise has 1."""
+    patches = _patches(image)
+    roughness, high = _spectra(patches[patches.flatten(1).std(1) > 0])
+    power = high[roughness <= roughness.median()].square().mean(0)
+    frequency = _frequencies()[_frequencies() >= LOW_FREQUENCIES]
+    return (power[frequency <= SIDE].mean() / power[frequency >= HIGHEST_FREQUENCIES].mean()).item()
 
 
 def variance_line(image: Tensor) -> tuple[float, float] | None:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
-from unfold.imaging.noise import LEAST_RISE, noise_in_image, variance_line
+from unfold.imaging.noise import LEAST_RISE, noise_in_image, tilt, variance_line
 from unfold.imaging.pixels import OPPONENT
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -21,6 +21,8 @@ from unfold.tensors import cast
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 #: White noise reads the same in 2×2 means, but for texture, which raises it. Beyond this factor it is not white.
 WHITE_RATIO = 1.6
+#: Noise whose spectrum has less than the first tilt is white, and with more than the second it is not.
+FLAT_TILT, STEEP_TILT = 1.35, 2.0
 #: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
 UNSEEN = 2
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
@@ -29,6 +31,8 @@ BLOCK, PLAINEST = 32, 0.8
 LEAST_REMOVED = 0.2
 #: Beside it the prior gets this share of that level. More would blur textures that the network has kept.
 BESIDE_BLIND = 0.6
+#: Behind an operator the prior filters in each iteration, and so does best with this share.
+ITERATED_SHARE = 0.4
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
 #: A smaller image has too few patches to tell one kind from another.
@@ -55,11 +59,23 @@ class Noise:
     #: The share of what the blind denoiser removes that is taken for noise.
     trust: float = 1.0
 
-    def described(self, unit: float) -> str:
-        levels = ", ".join(f"{level * unit:.3g}" for level in self.levels)
+    def scaled(self, unit: float) -> "Noise":
+        """That of the image times `unit`."""
+        lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
+        return replace(self, levels=[level * unit for level in self.levels], lines=lines)
+
+    def for_iterations(self) -> "Noise":
+        """At the levels that the prior should be told behind an operator."""
+        share = ITERATED_SHARE if self.kind == CORRELATED else 1.0
+        return replace(self, levels=[share * level for level in self.levels])
+
+    def described(self) -> str:
+        if not any(self.levels):
+            return "no noise was found"
+        levels = ", ".join(f"{level:.3g}" for level in self.levels)
         levels += " in brightness and two colour differences" * (len(self.levels) == 3)
         if self.kind == PHOTON:
-            gains = ", ".join(f"{gain * unit:.3g}" for gain, _ in self.lines)
+            gains = ", ".join(f"{gain:.3g}" for gain, _ in self.lines)
             return f"the noise grows with the light, its variance by {gains} a level, and is estimated at {levels}"
         if self.lines:
             return f"the noise is correlated and grows with the light, and is estimated at {levels}"
@@ -77,8 +93,7 @@ def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -
     is_white = _is_white(planes)
     middle = _middle(planes, 4 * MEASURED_SIDE)
     lines = tuple(line for channel in mixed(middle, back=True) if (line := variance_line(channel)))
-    # Where noise grows with the light, the flattest patches of two scales need not have the same level.
-    if len(lines) == len(planes) and (is_white or _is_white(_stabilised(middle, lines))):
+    if len(lines) == len(planes) and _is_photon_noise(_stabilised(middle, lines), is_white):
         gains, offsets = planes.new_tensor(lines).T
         typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
         return Noise(PHOTON, [typical] * len(planes), lines)
@@ -89,6 +104,16 @@ def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -
     trust = _trust(sample, removed)
     lines = _equivalent_line(trust * removed, sample - removed) if len(planes) == 1 else ()
     return Noise(CORRELATED, _equivalent_levels(trust * removed), lines, trust)
+
+
+def noise_in_blurred(planes: Tensor, black: float) -> Noise:
+    """The blind denoiser takes the strongest noise for texture, of which a blur leaves none. Dimmed, it knows it."""
+    found = noise_of(planes, black)
+    return found if found.trust == 1 else stronger(found, noise_of(planes / 2, black / 2).scaled(2))
+
+
+def stronger(*found: Noise) -> Noise:
+    return max(found, key=lambda noise: noise.levels[0])
 
 
 def _trust(sample: Tensor, removed: Tensor) -> float:
@@ -102,12 +127,18 @@ def _is_white(planes: Tensor) -> bool:
     return all(2 * noise_in_image(means) <= WHITE_RATIO * noise_in_image(plane) for means, plane in pairs)
 
 
-def note(found: list[Noise], unit: float) -> None:
+def _is_photon_noise(stabilised: Tensor, is_white: bool) -> bool:
+    """Dense texture, as of fibres, shows in the 2×2 means, but leaves the highest frequencies flat."""
+    steepest = max(tilt(plane) for plane in stabilised)
+    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _is_white(stabilised)))
+
+
+def note(found: list[Noise]) -> None:
     """One line, also for a stack."""
     kinds = [noise.kind for noise in found]
     usual = max(kinds, key=kinds.count)
     share = f"in {kinds.count(usual)} of {len(found)} images, as in the first of them, " * (len(found) > 1)
-    logging.getLogger("unfold").info("unfold: note: %s%s.", share, found[kinds.index(usual)].described(unit))
+    logging.getLogger("unfold").info("unfold: note: %s%s.", share, found[kinds.index(usual)].described())
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:

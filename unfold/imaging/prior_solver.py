@@ -1,9 +1,9 @@
 """Runs the prior behind an operator, with a progress bar, and for a large image in tiles that fade into each other."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from typing import Any
 
 import torch
@@ -12,23 +12,19 @@ from tqdm import tqdm
 
 from unfold.errors import InputError
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.imaging.noise import noise_in_image
-from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, noise_of
-from unfold.networks.consistency import Consistency
+from unfold.networks.consistency import KINDS
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.saving import shipped_on
 from unfold.priors.tiles import blended, counted_by, spans
-from unfold.problems import Operator
+from unfold.problems import Fourier, Operator
 from unfold.problems.restoration import Restoration
 
 #: The side of a tile of the outer iterations, in pixels, before its margins.
 TILE = 1024
 #: A bar appears after this many seconds.
 PATIENCE = 3
-#: Through an operator, noise under these shares of the contrast cannot be told from texture: white, and other kinds.
-LEAST_WHITE, LEAST_OTHER = 0.06, 0.02
-#: The prior filters in each iteration, and so does best with this share of correlated noise's white equivalent.
-CORRELATED_SHARE = 0.35
+#: The shipped schedule for spectra takes long steps, which oscillate under noise beyond this share of the contrast.
+NOISY_SPECTRUM = 0.03
 
 
 def prior_of(checkpoint: Checkpoint, given: Any = None) -> ConvLFISTA:
@@ -55,26 +51,22 @@ def progress(pixels: int) -> Iterator[None]:
 def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> Tensor:
     """The image behind one signal, of about size 1."""
     device = next(prior.parameters()).device
+    if type(operator) is Fourier:
+        contrast = operator.like(b).adjoint(b[None]).std().item() / operator.mask.abs().max().item()
+        prior = steadied(prior) if noise > NOISY_SPECTRUM * contrast else prior
     (x,) = deque(prior.on(Restoration(operator, noise)).iterates(b[None].to(device), guarded=False), maxlen=1)
     return x[0].cpu()
 
 
-def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, float]:
-    """`through`, first as if there were no noise. Any that there is then shows in the image, and is measured there."""
-    x = through(prior, operator, b, 0.0)
-    data = Consistency.of(operator.like(x), torch.zeros_like(x)[None])
-    # The share of the image's directions that are measured. Only those take noise in.
-    measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
-    white = noise_in_image(x) / math.sqrt(measured)
-    peak = x.abs().max().item() or 1.0
-    found = noise_of(x[None] / peak, min(0.0, x.real.min().item() / peak))  # the blind denoiser needs an image's scale
-    other = {WHITE: 0, PHOTON: 1, CORRELATED: CORRELATED_SHARE}[found.kind] * found.levels[0] * peak
-    contrast = x.std().item()
-    in_image = max(white if white > LEAST_WHITE * contrast else 0, other if other > LEAST_OTHER * contrast else 0)
-    if not in_image:
-        return x, 0.0
-    noise = in_image * math.sqrt(data.squared_norm * data.coverage / measured)
-    return through(prior, operator, b, noise), noise
+def steadied(prior: ConvLFISTA) -> ConvLFISTA:
+    """With the schedule for masks in place of the shipped one for spectra. One that a user has trained is kept."""
+    fourier, mask = KINDS.index("fourier"), KINDS.index("mask")
+    if not torch.equal(prior.schedules[fourier].cpu().float(), prior_of(None).schedules[fourier].cpu()):
+        return prior
+    steady = deepcopy(prior)
+    for rows in (steady.schedules, steady.log_gains):
+        rows.data[fourier] = rows.data[mask]
+    return steady
 
 
 def in_faded_tiles(

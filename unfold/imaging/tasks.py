@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from typing import Any
@@ -12,13 +13,13 @@ from torch import Tensor
 
 from unfold.errors import InputError, check_positive
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.imaging.noise import WEAK, noise_in_weak_directions
-from unfold.imaging.noise_model import WHITE, Noise, denoised, noise_of, note
+from unfold.imaging.noise_behind import restored_behind, with_found_noise
+from unfold.imaging.noise_model import WHITE, Noise, denoised, noise_in_blurred, noise_of, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
-from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through, with_found_noise
+from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
 from unfold.io.layout import as_items
 from unfold.networks.blind_denoiser import BlindDenoiser
-from unfold.networks.consistency import Consistency, kind_of
+from unfold.networks.consistency import kind_of
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Mask, Operator
 from unfold.problems.external import as_operator
@@ -37,13 +38,36 @@ def _scaled(noise: float | None, unit: float) -> float | None:
     return None if noise is None else check_positive("noise", noise, or_zero=True) / unit
 
 
-def _noises(pixels: Pixels, noise: float | None, blind: BlindDenoiser | None = None) -> list[Noise]:
+def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float], Noise]) -> list[Noise]:
     """That of each image. A given one is white."""
     if (level := _scaled(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours)] * len(pixels.planes)
-    found = [noise_of(planes, pixels.black, blind) for planes in pixels.planes]
-    note(found, pixels.unit)
+    found = [find(planes, pixels.black) for planes in pixels.planes]
+    note([each.scaled(pixels.unit) for each in found])
     return found
+
+
+@dataclass
+class _Restorer:
+    """Restores the measurements of one call, and notes the noise that it found in them."""
+
+    prior: ConvLFISTA
+    noise: float | None
+    blindly: Callable[[ConvLFISTA, Operator, Tensor], tuple[Tensor, Noise]] = with_found_noise
+    found: list[Noise] = field(default_factory=list)
+
+    def __call__(self, operator: Operator, b: Tensor, unit: float) -> Tensor:
+        """`b` is the user's over `unit`."""
+        if (level := _scaled(self.noise, unit)) is not None:
+            return through(self.prior, operator, b, level)
+        image, found = self.blindly(self.prior, operator, b)
+        self.found.append(found.scaled(unit))
+        return image
+
+    def note(self) -> None:
+        """The median of all planes, tiles and signals."""
+        if self.found:
+            note([sorted(self.found, key=lambda noise: noise.levels)[len(self.found) // 2]])
 
 
 def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
@@ -79,7 +103,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
     pixels = Pixels(image)
-    noises = _noises(pixels, noise, blind)
+    noises = _noises(pixels, noise, partial(noise_of, blind=blind))
     with progress(pixels.planes.numel() * (1 + pixels.planes.is_complex())):
         for planes, found in zip(pixels.planes, noises, strict=True):
             planes.copy_(denoised(planes, found, pixels.black, prior, network))
@@ -118,7 +142,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     if kernel.is_complex() or not kernel.sum() > 1e-3 * kernel.abs().sum():
         raise InputError("the kernel is complex, or its sum is not positive: give a blur, or use imaging.reconstruct.")
     gain = kernel.sum().item()
-    noises = _noises(pixels, noise)
+    noises = [found.for_iterations() for found in _noises(pixels, noise, noise_in_blurred)]
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
         sigma = max(noises[place[0]].levels[place[1]], LEAST_BLUR_NOISE)
@@ -155,9 +179,8 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
         True
     """
-    prior = prior_of(checkpoint, image)
+    restorer = _Restorer(prior_of(checkpoint, image), noise)
     pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
-    sigma = _scaled(noise, pixels.unit)
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
         assert pixels.known is not None
@@ -166,16 +189,13 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         def restore_tile(rows: slice, columns: slice) -> Tensor:
             if not known[rows, columns].any():
                 return torch.ones_like(plane[rows, columns]) * plane.sum() / known.sum()
-            return _restored(prior, Mask(known[rows, columns]), plane[rows, columns], sigma)
+            return restorer(Mask(known[rows, columns]), plane[rows, columns], pixels.unit)
 
         return in_faded_tiles(restore_tile, known.shape, MARGIN)
 
     _each_plane(pixels, ITERATIONS["mask"], restore)
+    restorer.note()
     return pixels.restored()
-
-
-def _restored(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float | None) -> Tensor:
-    return with_found_noise(prior, operator, b)[0] if noise is None else through(prior, operator, b, noise)
 
 
 @shielded
@@ -201,7 +221,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         >>> image.shape, bool(abs(image - 1).max() < 0.01)
         ((16, 24), True)
     """
-    prior = prior_of(checkpoint, measurements)
+    restorer = _Restorer(prior_of(checkpoint, measurements), noise)
     b = as_tensor(measurements, "the measurements").cpu()
     block = BlockSensing(matrix, (1, 1))
     if b.dim() < 3 or b.shape[-1] != block.output_shape[-1]:
@@ -210,25 +230,25 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
     blocks = tuple(b.shape[-3:-1])
     check_fits("the image", (*b.shape[:-1], block.side**2), 4)
 
-    def restore(signal: Tensor, sigma: float | None) -> Tensor:
+    def restore(signal: Tensor, unit: float) -> Tensor:
         def restore_tile(rows: slice, columns: slice) -> Tensor:
             part = signal[rows, columns]
-            return _restored(prior, BlockSensing(block.dense.matrix, part.shape[:2]), part, sigma)
+            return restorer(BlockSensing(block.dense.matrix, part.shape[:2]), part, unit)
 
         return in_faded_tiles(restore_tile, blocks, math.ceil(MARGIN / block.side), block.side)
 
     with progress(ITERATIONS["blocks"] * b.shape[:-1].numel() * block.side**2):
-        return in_kind_of(measurements, _each_signal(b, 3, noise, restore))
+        images = _each_signal(b, 3, restore)
+    restorer.note()
+    return in_kind_of(measurements, images)
 
 
-def _each_signal(
-    b: Tensor, axes: int, noise: float | None, restore: Callable[[Tensor, float | None], Tensor]
-) -> np.ndarray:
-    """Each is restored in single precision, at a peak of 1."""
+def _each_signal(b: Tensor, axes: int, restore: Callable[[Tensor, float], Tensor]) -> np.ndarray:
+    """Each goes through restore(signal / unit, unit), in single precision and at a peak of 1."""
     images = []
     for signal in b.reshape(-1, *b.shape[-axes:]):
         unit = signal.abs().max().item() or 1.0
-        images.append(cast(restore(to_single(signal / unit), _scaled(noise, unit)), b.dtype) * unit)
+        images.append(cast(restore(to_single(signal / unit), unit), b.dtype) * unit)
     return torch.stack(images).reshape(*b.shape[:-axes], *images[0].shape).numpy()
 
 
@@ -237,7 +257,7 @@ def reconstruct(
     b: Any, operator: Any, noise: float | None = None, *, shape: Any = None, checkpoint: Checkpoint = None
 ) -> Any:
     """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
-    prior = prior_of(checkpoint, b)
+    restorer = _Restorer(prior_of(checkpoint, b), noise, restored_behind)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
@@ -248,18 +268,9 @@ def reconstruct(
     signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
     Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))
     with progress(ITERATIONS[kind_of(on_images)] * math.prod(leading) * math.prod(on_images.input_shape)):
-        restore = partial(restored_behind, prior, on_images)
-        return in_kind_of(b, _each_signal(signals, len(on_images.output_shape), noise, restore))
-
-
-def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float | None) -> Tensor:
-    """Where the noise is not given, it is sought first where the operator gives no signal."""
-    if noise is None:
-        data = Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
-        # Where one direction dwarfs the rest, as the mean does under patterns of 0 and 1, they only seem weak.
-        if data.coverage > 2 * WEAK:
-            noise = noise_in_weak_directions(operator, b, data.squared_norm)
-    return _restored(prior, operator, b, noise)
+        images = _each_signal(signals, len(on_images.output_shape), partial(restorer, on_images))
+    restorer.note()
+    return in_kind_of(b, images)
 
 
 def _on_images(given: Any, shape: tuple[int, ...] | None) -> Operator:

@@ -1,0 +1,87 @@
+"""Restores a measurement whose noise is not given, and finds that noise behind its operator."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
+from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, stronger
+from unfold.imaging.prior_solver import steadied, through
+from unfold.networks.consistency import Consistency
+from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.problems import Fourier, Mask, Operator
+from unfold.problems.restoration import Restoration
+
+#: The share of a reconstruction's patches in which noise is read. In more of them, texture would pass for it.
+FLATTEST = 0.02
+#: A photograph's own grain is about this share of its contrast, so a reading of that size counts half.
+GRAIN = 0.015
+#: Noise under this share of the contrast, which is less than that of rounding to 8 bits, changes no result.
+NEGLIGIBLE = 0.003
+
+
+def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
+    """For any operator. Noise is sought first where that gives no signal, and in a measurement that is a picture."""
+    data = _consistency(operator, b)
+    # Where a few directions dwarf the rest, those only seem weak.
+    is_even = data.coverage > 2 * WEAK and not data.is_lopsided
+    weak = noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
+    if weak is None:
+        return with_found_noise(prior, operator, b)
+    found = Noise(WHITE, [weak])
+    if not isinstance(operator, Mask) and b.numel() == math.prod(operator.input_shape):
+        # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
+        picture = b if b.dim() == 2 else b.reshape(operator.input_shape)
+        found = stronger(found, _other_than_white(picture, noise_in_blurred))
+    return through(prior, operator, b, found.levels[0]), found
+
+
+def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
+    """`through`, first as if there were no noise. Any that there is then shows in the image, and is measured there."""
+    is_spectrum = type(operator) is Fourier
+    x = through(steadied(prior) if is_spectrum else prior, operator, b, 0.0)
+    data = _consistency(operator, b)
+    # The share of the image's directions that are measured, and how much the operator typically scales those.
+    measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
+    gain = math.sqrt(data.squared_norm * data.coverage / measured)
+    found = stronger(Noise(WHITE, [_white_level(x, gain * _shown_share(data, b, x), data)]), _other_than_white(x))
+    (level,) = found.levels
+    contrast = x.std().item()
+    level = level**3 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
+    level = level if level > NEGLIGIBLE * contrast else 0.0
+    if level or is_spectrum:
+        x = through(prior, operator, b, gain * level)
+    return x, replace(found, levels=[level]).scaled(gain)
+
+
+def _consistency(operator: Operator, b: Tensor) -> Consistency:
+    return Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
+
+
+def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
+    """What white noise of level 1 in the measurement reads as in its least-squares image."""
+    probe = torch.randn(b.shape, dtype=b.dtype, generator=torch.Generator().manual_seed(0))
+    rho = b.real.new_full((1, 1, 1), data.coverage / 100)
+    return noise_in_image(data.correction(torch.zeros_like(x)[None], probe[None], rho)[0])
+
+
+def _white_level(x: Tensor, shown: float, data: Consistency) -> float:
+    """Of a first reconstruction, in which a linear method would have left the share `shown` of the noise."""
+    flattest = noise_in_image(x, FLATTEST)
+    if not (flattest and shown):
+        return 0.0
+    if data.kind == "mask":
+        # Noise is as strong in the flattest patches as in the usual ones, and texture is not.
+        return flattest / shown * flattest / max(flattest, noise_in_image(x, 0.5))
+    # The prior moves noise from flat parts into textures, the more the less is measured.
+    return flattest / shown / math.sqrt(min(shown, 1.0))
+
+
+def _other_than_white(image: Tensor, find: Callable[[Tensor, float], Noise] = noise_of) -> Noise:
+    """At the level that the prior should be told, which is 0 if the noise is white."""
+    peak = image.abs().max().item() or 1.0  # the blind denoiser needs an image's scale
+    found = find(image[None] / peak, min(0.0, image.real.min().item() / peak))
+    return Noise(WHITE, [0.0]) if found.kind == WHITE else found.for_iterations().scaled(peak)
