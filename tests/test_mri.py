@@ -163,3 +163,9 @@ def test_the_non_uniform_transform_is_the_direct_sum_and_inverts_a_radial_scan()
     direct = np.exp(-2j * np.pi * frequencies @ places) @ IMAGE.ravel() / np.sqrt(IMAGE.size)
     assert nmse_db(operator(torch.tensor(IMAGE[None]))[0], direct) < -100
     assert nmse_db(imaging.reconstruct(direct, operator, noise=0), IMAGE) < -22
+
+
+def test_one_undersampled_coil_is_denoised_if_its_samples_need_not_be_kept():
+    scan = (centred_fft(IMAGE) + 10 * NOISE[0]) * MASK
+    kept, denoised = (nmse_db(abs(imaging.mri(scan, keep_samples=keeps)), IMAGE) for keeps in (True, False))
+    assert denoised < kept - 1

@@ -64,7 +64,7 @@ def mri(
         method: "prior", or "wavelet" for FISTA with an ℓ1 penalty on wavelets.
         lam: The wavelets' λ, in the image's scale. The default follows the noise.
         keep_samples: With ESPIRiT's maps, only fill in the missing samples, and give the coils' root sum of squares, as
-            a scanner does. False also denoises the measured ones.
+            a scanner does. False also denoises the measured ones, as it does for one undersampled coil.
         checkpoint: As for `deblur`.
 
     Returns:
@@ -135,7 +135,7 @@ def _reconstructed(
         image, predicted, noise = with_found_coils(prior, part.kspace, part.mask, real, noise)
     else:
         coils = coil_maps(part.kspace, part.mask) if has_found_coils else part.coils
-        image, noise = _on_own_grid(part, coils, real, noise, prior, lam)
+        image, noise = _on_own_grid(part, coils, real, noise, prior, lam, keep_samples)
         predicted = torch.fft.fft2(image[None] if coils is None else coils * image, norm="ortho")
     residual = part.kspace - predicted * torch.tensor(part.mask)
     if keep_samples and has_found_coils and not real:
@@ -146,7 +146,13 @@ def _reconstructed(
 
 
 def _on_own_grid(
-    part: Slice, coils: Tensor | None, real: bool, noise: float | None, prior: ConvLFISTA | None, lam: float | None
+    part: Slice,
+    coils: Tensor | None,
+    real: bool,
+    noise: float | None,
+    prior: ConvLFISTA | None,
+    lam: float | None,
+    keep_samples: bool,
 ) -> tuple[Tensor, float | None]:
     is_single = len(part.kspace) == 1
     if prior is not None and coils is not None and not is_single:
@@ -159,8 +165,10 @@ def _on_own_grid(
         image = _by_wavelets(operator, b, noise or 0.0, lam)
     elif coils is None and not real and part.mask.mean() > 0.95:
         image = _denoised(prior, part, noise or 0.0)
+    elif noise is None:
+        image, _ = restored_behind(prior, operator, b)
     else:
-        image = restored_behind(prior, operator, b)[0] if noise is None else through(prior, operator, b, noise)
+        image = through(prior, operator, b, noise, steadies=real or not keep_samples)
     return image if coils is None else image * coils.any(0), noise
 
 

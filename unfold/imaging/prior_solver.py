@@ -48,10 +48,10 @@ def progress(pixels: int) -> Iterator[None]:
         yield
 
 
-def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> Tensor:
-    """The image behind one signal, of about size 1."""
+def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float, steadies: bool = True) -> Tensor:
+    """The image behind one signal, of about size 1. Unless it `steadies` that, a noisy spectrum's noise stays in it."""
     device = next(prior.parameters()).device
-    if type(operator) is Fourier:
+    if steadies and type(operator) is Fourier:
         contrast = operator.like(b).adjoint(b[None]).std().item() / operator.mask.abs().max().item()
         prior = steadied(prior) if noise > NOISY_SPECTRUM * contrast else prior
     (x,) = deque(prior.on(Restoration(operator, noise)).iterates(b[None].to(device), guarded=False), maxlen=1)
