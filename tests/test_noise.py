@@ -54,6 +54,20 @@ def test_photon_noise_goes_as_through_anscombes_transform(rng, caplog):
     assert "grows with the light" in notes(caplog)[0]
 
 
+def test_photon_noise_is_found_where_one_colour_is_even(rng):
+    clean = data.astronaut()[30:158, 160:288] * [0.8, 0.8, 0] + [2, 2, 40]
+    counts = rng.poisson(clean / 2).astype(float)
+    by_hand = imaging.denoise(2 * np.sqrt(counts + 3 / 8), 1.0) ** 2 / 4 - 1 / 8
+    assert psnr(2 * imaging.denoise(counts), clean) > psnr(2 * by_hand, clean) - 0.3
+
+
+def test_white_noise_is_not_read_where_a_colour_is_clipped(rng):
+    clean = data.astronaut()[30:158, 160:288] * 0.5 + 64
+    clean[:64, :, :2] = 0, 255
+    noisy = (clean + rng.normal(0, 20, clean.shape)).clip(0, 255)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 20), clean) - 0.1
+
+
 def test_white_noise_goes_as_with_its_true_level(rng, caplog):
     clean = data.camera()[100:228, 200:328]
     noisy = clean + rng.normal(0, 25, clean.shape)

@@ -15,9 +15,6 @@ MOST_PATCHES = 20_000
 LOW_FREQUENCIES = 7
 HIGHEST_FREQUENCIES = 11
 FLAT_SHARE = 0.25
-#: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
-LEAST_RISE, LINE_ERROR = 2.5, 0.15
-LEVELS, LEAST_PATCHES = 12, 16
 #: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
 WEAK, DEGREE = 2e-3, 100
 LEAST_WEAK_SHARE = 0.004
@@ -25,27 +22,29 @@ LEAST_WEAK_SHARE = 0.004
 NORM_MARGIN = 1.3
 
 
-def noise_in_image(image: Tensor, share: float = FLAT_SHARE) -> float:
+def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | None = None) -> float:
     """From the high frequencies of the flattest `share` of the patches (after Ponomarenko et al. 2007).
 
     Patches are chosen by their low frequencies, whose noise is independent of the rest, so the choice brings no bias.
+    `clipped` is true where a colour that the image is mixed from is at the end of its range.
     """
     if image.is_complex():
         return math.hypot(noise_in_image(image.real, share), noise_in_image(image.imag, share))
     if min(image.shape) < SIDE:
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
-    patches = _patches(image)
+    patches = patches_of(image)
     # Where pixels are clipped, or an area is filled in, many are equal and show no noise.
-    at_ends = ((patches == image.min()) | (patches == image.max())).flatten(1).sum(1)
-    is_live = (at_ends <= 2) & (patches.flatten(1).std(1) > 0)
+    is_at_end = (patches == image.min()) | (patches == image.max()) if clipped is None else patches_of(clipped)
+    at_ends = is_at_end.flatten(1).sum(1)
+    is_live = (at_ends <= max(2, at_ends.float().quantile(0.25).item())) & (patches.flatten(1).std(1) > 0)
     patches = patches[is_live] if is_live.sum() > len(patches) // 10 else patches
-    roughness, high = _spectra(patches)
+    roughness, high = spectra_of(patches)
     count = min(len(patches), max(200, int(share * len(patches))))
     return high[roughness.topk(count, largest=False).indices].square().mean(0).median().sqrt().item()
 
 
-def _patches(image: Tensor) -> Tensor:
+def patches_of(image: Tensor) -> Tensor:
     stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
     return image.unfold(0, SIDE, stride).unfold(1, SIDE, stride).reshape(-1, SIDE, SIDE)
 
@@ -54,7 +53,7 @@ def _frequencies() -> Tensor:
     return (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
 
 
-def _spectra(patches: Tensor) -> tuple[Tensor, Tensor]:
+def spectra_of(patches: Tensor) -> tuple[Tensor, Tensor]:
     """The energy of each patch's low frequencies, and its high ones."""
     spectra = DCT((SIDE, SIDE)).like(patches)(patches).flatten(1)
     frequency = _frequencies()
@@ -63,40 +62,11 @@ def _spectra(patches: Tensor) -> tuple[Tensor, Tensor]:
 
 def tilt(image: Tensor) -> float:
     """The power of the flatter patches' high frequencies over that of their highest. White noise has 1."""
-    patches = _patches(image)
-    roughness, high = _spectra(patches[patches.flatten(1).std(1) > 0])
+    patches = patches_of(image)
+    roughness, high = spectra_of(patches[patches.flatten(1).std(1) > 0])
     power = high[roughness <= roughness.median()].square().mean(0)
     frequency = _frequencies()[_frequencies() >= LOW_FREQUENCIES]
     return (power[frequency <= SIDE].mean() / power[frequency >= HIGHEST_FREQUENCIES].mean()).item()
-
-
-def variance_line(image: Tensor) -> tuple[float, float] | None:
-    """(gain, offset) of white noise whose variance is a rising line in the pixels' value, or None if it is not."""
-    patches = _patches(image)
-    patches = patches[((patches == image.max()).flatten(1).sum(1) <= 2) & (patches.flatten(1).std(1) > 0)]
-    if len(patches) < LEVELS * LEAST_PATCHES:
-        return None
-    means = patches.mean((1, 2))
-    roughness, high = _spectra(patches)
-    # Most of a micrograph is dark, so half of the edges are even in the value.
-    shares = torch.linspace(0, 1, LEVELS // 2 + 1)
-    edges = torch.cat([means.quantile(shares), means.min() + shares * (means.quantile(0.998) - means.min())]).unique()
-    bins = torch.bucketize(means, edges[1:-1])
-    points = []
-    for members in (rows for level in bins.unique() if len(rows := (bins == level).nonzero()[:, 0]) >= LEAST_PATCHES):
-        flat = members[
-            (roughness[members] / (means[members] + edges[1] - 2 * edges[0] + 1e-9)).argsort()[: len(members) // 2]
-        ]
-        points.append((means[flat].mean().item(), high[flat].square().mean().item(), len(flat)))
-    if len(points) < 4:
-        return None
-    values, variances, counts = np.array(points).T
-    gain, offset = np.polyfit(
-        values, variances, 1, w=np.sqrt(counts.clip(max=200)) / (variances + 1e-3 * variances.max())
-    )
-    fitted = gain * values + offset
-    is_line = np.median(abs(fitted - variances) / variances) < LINE_ERROR and np.corrcoef(values, variances)[0, 1] > 0.9
-    return (float(gain), float(offset)) if is_line and fitted[-1] > LEAST_RISE * max(fitted[0], 0) else None
 
 
 def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float) -> float | None:

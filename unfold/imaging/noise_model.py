@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
-from unfold.imaging.noise import LEAST_RISE, noise_in_image, tilt, variance_line
+from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT
+from unfold.imaging.variance_lines import Lines, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
@@ -35,6 +36,8 @@ BESIDE_BLIND = 0.6
 ITERATED_SHARE = 0.4
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
+#: Correlated noise grows with the light if its variance rises by this factor.
+LEAST_RISE = 2.5
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
@@ -55,7 +58,7 @@ class Noise:
     #: For each plane, the standard deviation of the white noise that would do as much harm.
     levels: list[float]
     #: Where it grows with the light, each channel's variance as (gain, offset) of its value.
-    lines: tuple[tuple[float, float], ...] = ()
+    lines: Lines = ()
     #: The share of what the blind denoiser removes that is taken for noise.
     trust: float = 1.0
 
@@ -87,13 +90,14 @@ class Noise:
 @torch.no_grad()
 def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Noise:
     """The channels run from `black`, which is at most 0, to 1."""
-    levels = [noise_in_image(plane) for plane in planes]
+    clipped = _clipped(planes) if len(planes) == 3 and not planes.is_complex() else None
+    levels = [noise_in_image(plane, clipped=clipped) for plane in planes]
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, levels)
     is_white = _is_white(planes)
     middle = _middle(planes, 4 * MEASURED_SIDE)
-    lines = tuple(line for channel in mixed(middle, back=True) if (line := variance_line(channel)))
-    if len(lines) == len(planes) and _is_photon_noise(_stabilised(middle, lines), is_white):
+    lines = variance_lines(mixed(middle, back=True))
+    if lines and _is_photon_noise(_stabilised(middle, lines), is_white):
         gains, offsets = planes.new_tensor(lines).T
         typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
         return Noise(PHOTON, [typical] * len(planes), lines)
@@ -114,6 +118,14 @@ def noise_in_blurred(planes: Tensor, black: float) -> Noise:
 
 def stronger(*found: Noise) -> Noise:
     return max(found, key=lambda noise: noise.levels[0])
+
+
+def _clipped(planes: Tensor) -> Tensor:
+    """Where any colour is at an end of the range from 0 to 1, but for the rounding of mixing it."""
+    clipped = torch.zeros_like(planes[0], dtype=torch.bool)
+    for weights in torch.from_numpy(OPPONENT.T).to(planes):
+        clipped |= torch.tensordot(weights, planes, 1).sub_(0.5).abs_() > 0.5 - 1e-5
+    return clipped
 
 
 def _trust(sample: Tensor, removed: Tensor) -> float:
@@ -161,7 +173,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         result = stabilised_denoised(prior, planes, noise.lines)
         # The two err differently. In colour the second would cost more time than it gains.
         if chosen is None and len(planes) == 1:
-            result.lerp_(by_network(), 0.5)
+            result.lerp_(by_network(), 0.4)
         return result
     for plane, level in zip(planes, noise.levels, strict=True):
         plane.copy_(white_denoised(prior, plane, level))
@@ -198,7 +210,7 @@ def _equivalent_levels(removed: Tensor) -> list[float]:
     return (UNSEEN * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt()).tolist()
 
 
-def _equivalent_line(removed: Tensor, clean: Tensor) -> tuple[tuple[float, float], ...]:
+def _equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
     """Of one plane, if what was removed grows with the light."""
     values = functional.avg_pool2d(clean, BLOCK // 2).flatten().cpu().numpy()
     variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
@@ -217,13 +229,13 @@ def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
     return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), sigma)[0].to(plane)
 
 
-def _stabilised(planes: Tensor, lines: tuple[tuple[float, float], ...]) -> Tensor:
+def _stabilised(planes: Tensor, lines: Lines) -> Tensor:
     """By Anscombe's transform, after which the noise has a variance of 1."""
     gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
     return mixed(mixed(planes, back=True).div(gains).add_(offsets / gains**2 + 3 / 8).clamp_(min=0).sqrt_().mul_(2))
 
 
-def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: tuple[tuple[float, float], ...]) -> Tensor:
+def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: Lines) -> Tensor:
     """Through Anscombe's transform, and back by its unbiased inverse (Mäkitalo and Foi 2011)."""
     gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
     values = _stabilised(planes, lines)

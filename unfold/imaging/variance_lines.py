@@ -1,0 +1,77 @@
+"""Finds white noise whose variance is a rising line in the pixels' value, as that of counted photons is."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfold.imaging.noise import patches_of, spectra_of
+
+#: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
+LEAST_RISE, LINE_ERROR = 1.8, 0.15
+LEVELS, LEAST_PATCHES = 12, 16
+
+#: (gain, offset) for each channel.
+Lines = tuple[tuple[float, float], ...]
+
+
+class Readings(NamedTuple):
+    """The variance at some values, and the patches that each was read in."""
+
+    values: np.ndarray
+    variances: np.ndarray
+    counts: np.ndarray
+
+
+def variance_lines(channels: Tensor) -> Lines:
+    """One for each channel, or none. A colour that spans too few values for its own takes the shape of the others'."""
+    readings = [_readings(channel) for channel in channels]
+    if not all(len(each.values) for each in readings):
+        return ()
+    own = [_line(each) for each in readings]
+    shared = next(filter(None, own), None) or _line(Readings(*np.concatenate(readings, 1)))
+    if shared is None:
+        return ()
+    return tuple(line or _scaled_to(shared, each) for line, each in zip(own, readings, strict=True))
+
+
+def _readings(image: Tensor) -> Readings:
+    patches = patches_of(image)
+    patches = patches[((patches == image.max()).flatten(1).sum(1) <= 2) & (patches.flatten(1).std(1) > 0)]
+    if len(patches) < LEVELS * LEAST_PATCHES:
+        return Readings(*np.zeros((3, 0)))
+    means = patches.mean((1, 2))
+    roughness, high = spectra_of(patches)
+    # Most of a micrograph is dark, so half of the edges are even in the value.
+    shares = torch.linspace(0, 1, LEVELS // 2 + 1)
+    edges = torch.cat([means.quantile(shares), means.min() + shares * (means.quantile(0.998) - means.min())]).unique()
+    bins = torch.bucketize(means, edges[1:-1])
+    points = []
+    for members in (rows for level in bins.unique() if len(rows := (bins == level).nonzero()[:, 0]) >= LEAST_PATCHES):
+        relative = roughness[members] / (means[members] + edges[:2].max() - 2 * edges[0] + 1e-9)
+        flat = members[relative.argsort()[: len(members) // 2]]
+        points.append((means[flat].mean().item(), high[flat].square().mean().item(), len(flat)))
+    return Readings(*np.array(points).T)
+
+
+def _line(readings: Readings) -> tuple[float, float] | None:
+    values, variances, counts = readings
+    if len(values) < 4 or not variances.all():
+        return None
+    weights = np.sqrt(counts.clip(max=200)) / (variances + 1e-3 * variances.max())
+    gain, offset = np.polyfit(values, variances, 1, w=weights)
+    fitted = gain * values + offset
+    if not (gain > 0 and fitted.max() > LEAST_RISE * max(fitted.min(), 0)):
+        return None
+    # By ranks, since texture can raise a single reading far.
+    rises_throughout = np.corrcoef(values.argsort().argsort(), variances.argsort().argsort())[0, 1] > 0.85
+    is_close = np.median(abs(fitted - variances) / variances) < LINE_ERROR
+    return (float(gain), float(offset)) if rises_throughout and is_close else None
+
+
+def _scaled_to(line: tuple[float, float], readings: Readings) -> tuple[float, float]:
+    gain, offset = line
+    offset = max(offset, -gain * readings.values.min() / 2)  # the variance stays positive in a darker colour
+    factor = float(np.median(readings.variances / (gain * readings.values + offset)))
+    return factor * gain, factor * float(offset)
