@@ -14,6 +14,7 @@ import unfold
 from helpers import nmse_db, quick_train
 from unfold import imaging
 from unfold.applications import source_from
+from unfold.datasets.instrument_noise import as_jpeg
 from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
 from unfold.problems import Convolution, Fourier
@@ -43,6 +44,14 @@ def test_correlated_noise_goes_about_as_with_a_level_by_hand(rng, caplog):
     assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 15), clean) - 0.7
     (note,) = notes(caplog)
     assert "correlated" in note
+
+
+def test_a_jpeg_is_denoised_as_well_after_cropping(rng):
+    clean = gaussian_filter(data.astronaut()[30:190, 160:320] * 0.8 + 25, (1, 1, 0))
+    noisy = 255 * as_jpeg((clean + grain(rng, clean.shape) / 2) / 255, 75, 2)
+    part = np.s_[4:-2, 3:-4]
+    whole, cropped = imaging.denoise(noisy)[part], imaging.denoise(noisy[part])
+    assert psnr(cropped, clean[part]) > psnr(whole, clean[part]) - 0.1 > psnr(noisy, clean) + 1
 
 
 def test_photon_noise_goes_as_through_anscombes_transform(rng, caplog):
@@ -90,13 +99,13 @@ def test_texture_is_not_noise(name, corner):
     assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
 
 
-@pytest.mark.parametrize("as_operator", [False, True])
-def test_deblurring_under_correlated_noise_goes_about_as_with_a_level_by_hand(rng, as_operator):
+@pytest.mark.parametrize(("as_operator", "most_lost"), [(False, 0.3), (True, 1)])
+def test_deblurring_under_correlated_noise_goes_about_as_with_a_level_by_hand(rng, as_operator, most_lost):
     clean = data.camera()[100:196, 200:296].astype(float)
     kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
     blurred = convolve(clean, kernel, mode="wrap" if as_operator else "reflect") + grain(rng, clean.shape) / 2
     restore, blur = (imaging.reconstruct, Convolution(kernel, clean.shape)) if as_operator else (imaging.deblur, kernel)
-    assert psnr(restore(blurred, blur), clean) > psnr(restore(blurred, blur, 6), clean) - 1
+    assert psnr(restore(blurred, blur), clean) > psnr(restore(blurred, blur, 6), clean) - most_lost
 
 
 def test_faint_noise_behind_a_mask_is_found_and_noted(rng, caplog):

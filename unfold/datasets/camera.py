@@ -24,6 +24,12 @@ COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hub
 LEAST_LEVEL = 2.5 / 255
 #: With `colour_images`, this share of the crops keeps a photograph's own fine texture.
 TEXTURED_SHARE = 0.5
+#: Of the JPEGs, this share is off its grid. Without them a network knows noise only by its place in the blocks.
+CROPPED_SHARE = 0.2
+DEFAULT_JPEG = 75, 2
+
+#: An image with its noise, and without.
+Pair = tuple[np.ndarray, np.ndarray]
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -37,22 +43,30 @@ def _as_grey(image: np.ndarray) -> np.ndarray:
     return brightness_of(image).repeat(3, 2)
 
 
-def _compressed(rng: np.random.Generator, image: np.ndarray) -> np.ndarray:
-    """As most programs save it, or at any usual quality."""
+def _usual_jpeg(rng: np.random.Generator) -> tuple[int, int]:
+    """The quality and the subsampling: those of most programs, or any that is in use."""
     if rng.random() < 0.35:
-        return as_jpeg(image, 75, 2)
-    return as_jpeg(image, int(rng.choice([rng.integers(65, 86), rng.integers(86, 100)])), int(rng.integers(3)))
+        return DEFAULT_JPEG
+    return int(rng.choice([rng.integers(65, 86), rng.integers(86, 100)])), int(rng.integers(3))
 
 
-def _shot(rng: np.random.Generator, clean: np.ndarray, is_grey: bool, is_sharp: bool) -> tuple[np.ndarray, np.ndarray]:
+def _saved(rng: np.random.Generator, noisy: np.ndarray, clean: np.ndarray, quality: int, subsampling: int) -> Pair:
+    """The target's colours are as coarse as the file's, since a denoiser should not make up detail."""
+    top, left = rng.integers(16, size=2) * (rng.random() < CROPPED_SHARE)
+    target = as_jpeg(clean, 100, subsampling, (top, left)) if subsampling else clean
+    return as_jpeg(noisy, quality, subsampling, (top, left)), target
+
+
+def _shot(rng: np.random.Generator, clean: np.ndarray, is_grey: bool, is_sharp: bool) -> Pair:
     is_developed = not is_grey and rng.random() < 0.25
     noisy = (clean + (developed_noise(rng, clean) if is_developed else camera_noise(rng, clean, is_grey))).clip(0, 1)
     if rng.random() < 0.35:
         return noisy, clean
-    return _compressed(rng, noisy), clean if is_sharp or (noisy - clean).std() < LEAST_LEVEL else shaken(rng, clean)
+    target = clean if is_sharp or (noisy - clean).std() < LEAST_LEVEL else shaken(rng, clean)
+    return _saved(rng, noisy, target, *_usual_jpeg(rng))
 
 
-def _micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> tuple[np.ndarray, np.ndarray]:
+def _micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> Pair:
     """Fluorescence: something bright on the dark."""
     glow = abs(scene - np.quantile(scene, rng.uniform(0, 0.7))) if rng.random() < 0.3 else scene
     glow = (glow - np.quantile(glow, rng.uniform(0, 0.7))).clip(0)
@@ -64,24 +78,24 @@ def _micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> t
     return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
 
 
-def _without_noise(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _without_noise(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """As sharp and as rough as a clean photograph gets."""
     if rng.random() < 0.35:
         scene = (0.25 + scene / 2 + texture(rng, len(scene))).clip(0, 1)
     elif rng.random() < 0.6:
         scene = sharpened(rng, scene)
-    scene = _as_grey(scene) if rng.random() < 0.4 else scene
+    scene = (_as_grey(scene) if rng.random() < 0.5 else scene) ** from_range(rng, (0.8, 1.8)) * rng.uniform(0.6, 1)
     return scene, scene
 
 
-def _soft_micrograph(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _soft_micrograph(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Resampling or a detector's spread may have smoothed its noise."""
     noisy, clean = _micrograph(rng, through_lens(rng, _as_grey(scene), (0.4, 1.2)), is_grey=True)
     width = rng.uniform(0.35, 0.9) * (rng.random() < 0.4)
     return clean + ndimage.gaussian_filter(noisy - clean, (width, width, 0)), clean
 
 
-def _fine_shot(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Through a good lens."""
     is_grey = rng.random() < 0.25
     clean = through_lens(rng, scene, (0.3, 1.1), (0.2, 1.5)) if rng.random() < 0.85 else scene
@@ -93,8 +107,10 @@ def _fine_shot(rng: np.random.Generator, scene: np.ndarray) -> tuple[np.ndarray,
         noise = developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
     noisy = (clean + noise).clip(0, 1)
     if rng.random() < 0.25:
-        return as_jpeg(noisy, 75, 2), shaken(rng, clean)
-    return as_jpeg(noisy, int(rng.integers(80, 101)), int(rng.integers(3))) if rng.random() < 0.7 else noisy, clean
+        return _saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
+    if rng.random() < 0.7:
+        return _saved(rng, noisy, clean, int(rng.integers(80, 101)), int(rng.integers(3)))
+    return noisy, clean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,12 +204,12 @@ class Camera(Source):
         crops = [self._crop(images, rng, from_range(rng, (0.35, 1.1))) for _ in range(2)]
         return recoloured(rng, max(crops, key=lambda crop: np.diff(crop[::4, ::4], axis=0).std()))
 
-    def _textured_pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _textured_pair(self, split: str, rng: np.random.Generator) -> Pair:
         scene = self._textured_scene(split, rng)
         make = (_without_noise, _soft_micrograph, _fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
         return make(rng, scene)
 
-    def _pair(self, split: str, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _pair(self, split: str, rng: np.random.Generator) -> Pair:
         if self.colour_images is not None and rng.random() < TEXTURED_SHARE:
             return self._textured_pair(split, rng)
         kind = rng.choice(["camera", "photons", "clean"], p=[0.66, 0.22, 0.12])
@@ -211,7 +227,8 @@ class Camera(Source):
         clean = (clean ** from_range(rng, (0.7, 1.8)) * (1 if is_sharp else rng.uniform(0.6, 1.1))).clip(0, 1)
         if kind == "camera":
             return _shot(rng, clean, is_grey, is_sharp)
-        clean = _compressed(rng, clean) if rng.random() < 0.5 else clean  # a clean JPEG is left as it is
+        if rng.random() < 0.5:  # a clean JPEG is left as it is
+            clean, _ = _saved(rng, clean, clean, *_usual_jpeg(rng))
         return clean, clean
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:

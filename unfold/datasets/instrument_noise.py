@@ -95,9 +95,10 @@ def photon_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> 
     return noise + rng.uniform(0, 0.1) * np.roll(noise, 1, int(rng.integers(2)))  # a scan smears along its lines
 
 
-def as_jpeg(image: np.ndarray, quality: int, subsampling: int) -> np.ndarray:
+def as_jpeg(image: np.ndarray, quality: int, subsampling: int, cut: tuple[int, int] = (0, 0)) -> np.ndarray:
+    """As if `cut` rows and columns had been cropped from the file's top and left, which moves its grid of blocks."""
+    top, left = cut
+    pixels = np.pad(np.rint(255 * image.clip(0, 1)).astype(np.uint8), ((top, 0), (left, 0), (0, 0)), "symmetric")
     content = io.BytesIO()
-    Image.fromarray(np.rint(255 * image.clip(0, 1)).astype(np.uint8)).save(
-        content, "JPEG", quality=quality, subsampling=subsampling
-    )
-    return np.asarray(Image.open(content), np.float32) / 255
+    Image.fromarray(pixels).save(content, "JPEG", quality=quality, subsampling=subsampling)
+    return np.asarray(Image.open(content), np.float32)[top:, left:] / 255

@@ -1,4 +1,4 @@
-"""Runs the blind denoiser on an image of any size, in the scale that it was trained on."""
+"""Runs the blind denoiser on an image of any size, in the scale and on the grid that it was trained on."""
 
 import math
 
@@ -10,10 +10,14 @@ from unfold.errors import InputError
 from unfold.imaging.devices import CPU
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.saving import shipped_on
+from unfold.priors.denoiser import mirrored
+from unfold.priors.pyramid import Pyramid
 from unfold.priors.tiles import in_tiles
 
 #: The pixels that its tiles see around them.
 MARGIN = 48
+#: The side of a JPEG's blocks. A step between pixels counts towards finding them up to this share of white.
+JPEG_BLOCK, LARGEST_STEP = 8, 0.03
 
 
 def shipped_denoiser(device: torch.device = CPU) -> BlindDenoiser:
@@ -32,7 +36,24 @@ def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None =
     def denoise(tile: Tensor) -> Tensor:
         x = functional.pad(tile.to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
         x[:, 0] -= math.sqrt(3) * black / span
-        noise = x - (pyramid(x) + pyramid(x.mT.flip(2, 3)).flip(2, 3).mT) / 2  # their errors differ, and average out
-        return tile - noise[0, : len(tile)].to(tile) * (span / gain)
+        return tile - _noise(pyramid, x)[0, : len(tile)].to(tile) * (span / gain)
 
     return in_tiles(denoise, planes, MARGIN)
+
+
+def _noise(pyramid: Pyramid, x: Tensor) -> Tensor:
+    """The network removes more from a JPEG whose blocks start in the corner, as those of a crop or a tile need not."""
+    rows, columns = x.shape[2:]
+    top, bottom = _to_whole_blocks(x[0, 0])
+    left, right = _to_whole_blocks(x[0, 0].T)
+    x = mirrored(x, (left, right, top, bottom))
+    noise = x - (pyramid(x) + pyramid(x.mT.flip(2, 3)).flip(2, 3).mT) / 2  # their errors differ, and average out
+    return noise[:, :, top : top + rows, left : left + columns]
+
+
+def _to_whole_blocks(brightness: Tensor) -> tuple[int, int]:
+    """The rows to add above and below. Steps are largest between blocks, and without a JPEG any answer will do."""
+    steps = brightness.diff(dim=0).abs().clamp(max=LARGEST_STEP).mean(1)
+    by_place = steps[: len(steps) // JPEG_BLOCK * JPEG_BLOCK].view(-1, JPEG_BLOCK).sum(0)
+    above = JPEG_BLOCK - 1 - int(by_place.argmax())
+    return above, -(len(brightness) + above) % JPEG_BLOCK

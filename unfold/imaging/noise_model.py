@@ -29,9 +29,9 @@ UNSEEN = 2
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
 #: From the plainest blocks of a noisy image it removes at least this share of the fine detail. Less is partly texture.
-LEAST_REMOVED = 0.2
-#: Beside it the prior gets this share of that level. More would blur textures that the network has kept.
-BESIDE_BLIND = 0.6
+LEAST_REMOVED = 0.25
+#: Beside it the prior gets this share of that level, by the planes' count. More would blur textures that it has kept.
+BESIDE_BLIND = {1: 0.6, 3: 0.7}
 #: Behind an operator the prior filters in each iteration, and so does best with this share.
 ITERATED_SHARE = 0.4
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
@@ -131,7 +131,7 @@ def _clipped(planes: Tensor) -> Tensor:
 def _trust(sample: Tensor, removed: Tensor) -> float:
     detail = sample - torch.stack([_smoothed(plane) for plane in sample])
     taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in (removed, detail))
-    return min(1.0, (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item() / LEAST_REMOVED)
+    return min(1.0, (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item() / LEAST_REMOVED) ** 2
 
 
 def _is_white(planes: Tensor) -> bool:
@@ -165,7 +165,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     if noise.kind == CORRELATED and chosen is None and not noise.lines:
         result = by_network()
         # The two err differently in the brightness. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND * noise.levels[0]), 0.5)
+        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * noise.levels[0]), 0.5)
         for colour, level in zip(result[1:], noise.levels[1:], strict=True):
             colour += (_smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
         return result
