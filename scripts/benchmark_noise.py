@@ -1,7 +1,7 @@
 """The blind call on real noise, beside the same prior with levels by hand, and BM3D. Fills docs/gallery.md.
 
 Every second camera pair and BPAE_B were used for tuning, and the others only for this table.
-Usage: python scripts/benchmark_noise.py --images FOLDER [--rivals FILE]   # FILE keeps the rivals' figures
+Usage: python scripts/benchmark_noise.py --images FOLDER [--rivals FILE]   # FILE keeps BM3D's figure
 """
 
 import argparse
@@ -29,14 +29,15 @@ def pairs(folder: Path) -> list[tuple[np.ndarray, np.ndarray]]:
     return [(np.asarray(Image.open(noisy), "f"), np.asarray(Image.open(mean), "f")) for noisy, mean in files]
 
 
-def rivals(chosen: list[tuple[np.ndarray, np.ndarray]], with_bm3d: bool) -> list[float]:
-    """The best level for each image, and BM3D's best single level."""
-    by_hand = np.mean([max(psnr(imaging.denoise(noisy, level), mean) for level in BY_HAND) for noisy, mean in chosen])
-    if not with_bm3d:
-        return [by_hand]
+def by_hand(noisy: np.ndarray, mean: np.ndarray) -> float:
+    return max(psnr(imaging.denoise(noisy, level), mean) for level in BY_HAND)
+
+
+def by_bm3d(chosen: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """At its best single level."""
     scores = [[psnr(255 * bm3d.bm3d_rgb(noisy / 255, s / 255), mean) for noisy, mean in chosen] for s in BM3D_LEVELS]
     print(dict(zip(BM3D_LEVELS, np.mean(scores, 1).round(2).tolist(), strict=True)), flush=True)
-    return [by_hand, np.mean(scores, 1).max()]
+    return np.mean(scores, 1).max()
 
 
 def white_noise_loss(images: list[np.ndarray], level: float) -> float:
@@ -49,7 +50,7 @@ def white_noise_loss(images: list[np.ndarray], level: float) -> float:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--images", type=Path, required=True)
-    parser.add_argument("--rivals", type=Path, default=Path("runs/noise_rivals.json"))
+    parser.add_argument("--rivals", type=Path, default=Path("runs/noise_bm3d.json"))
     options = parser.parse_args()
     camera, confocal = pairs(options.images / "camera"), pairs(options.images / "confocal")
     sets = {
@@ -60,11 +61,16 @@ if __name__ == "__main__":
     }
     if not options.rivals.exists():
         options.rivals.parent.mkdir(exist_ok=True)
-        options.rivals.write_text(json.dumps([rivals(each, name == next(iter(sets))) for name, each in sets.items()]))
-    rows = [["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "`bm3d_rgb`, best level"]]
-    for (name, chosen), others in zip(sets.items(), json.loads(options.rivals.read_text()), strict=True):
-        own = np.mean([[psnr(noisy, mean), psnr(imaging.denoise(noisy), mean)] for noisy, mean in chosen], 0)
-        rows.append([name, *(f"{value:.2f}" for value in (*own, *others)), ""][:5])
+        options.rivals.write_text(json.dumps(by_bm3d(camera[1::2])))
+    rows = [["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "Blind's worst gap to that", "`bm3d_rgb`"]]
+    for name, chosen in sets.items():
+        scores = np.array([[psnr(b, mean), psnr(imaging.denoise(b), mean), by_hand(b, mean)] for b, mean in chosen])
+        gaps = scores[:, 1] - scores[:, 2]
+        print(name, gaps.round(2), flush=True)
+        rival = f"{json.loads(options.rivals.read_text()):.2f}" if len(rows) == 1 else ""
+        rows.append(
+            [name, *(f"{value:.2f}" for value in scores.mean(0)), f"{gaps.min():+.2f}".replace("-", "−"), rival]
+        )
     set12 = [np.asarray(Image.open(path), "f") for path in sorted((options.images / "set12").iterdir())]
     losses = ", ".join(f"{white_noise_loss(set12, level):z.2f}" for level in (15, 25, 50))
     textures = [getattr(data, name)().astype("f") for name in ("grass", "gravel", "brick")]
