@@ -70,6 +70,12 @@ def test_photon_noise_is_found_where_one_colour_is_even(rng):
     assert psnr(2 * imaging.denoise(counts), clean) > psnr(2 * by_hand, clean) - 0.3
 
 
+def test_a_constant_colour_does_not_spoil_the_others(rng):
+    clean = data.astronaut()[30:126, 160:256] * [0.8, 0.8, 0] + [2, 2, 40]
+    noisy = np.dstack([2.0 * rng.poisson(clean[..., :2] / 2), clean[..., 2]])
+    assert psnr(imaging.denoise(noisy), clean) > psnr(noisy, clean) + 6
+
+
 def test_white_noise_is_not_read_where_a_colour_is_clipped(rng):
     clean = data.astronaut()[30:158, 160:288] * 0.5 + 64
     clean[:64, :, :2] = 0, 255

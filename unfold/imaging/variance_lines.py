@@ -11,6 +11,8 @@ from unfold.imaging.noise import patches_of, spectra_of
 #: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
 LEAST_RISE, LINE_ERROR = 1.8, 0.15
 LEVELS, LEAST_PATCHES = 12, 16
+#: A colour without noise counts as having this share of the others' variance. Stabilised, it would else drown them.
+LEAST_FACTOR = 0.1
 
 #: (gain, offset) for each channel.
 Lines = tuple[tuple[float, float], ...]
@@ -73,5 +75,6 @@ def _line(readings: Readings) -> tuple[float, float] | None:
 def _scaled_to(line: tuple[float, float], readings: Readings) -> tuple[float, float]:
     gain, offset = line
     offset = max(offset, -gain * readings.values.min() / 2)  # the variance stays positive in a darker colour
-    factor = float(np.median(readings.variances / (gain * readings.values + offset)))
+    expected = (gain * readings.values + offset).clip(1e-12)
+    factor = max(LEAST_FACTOR, float(np.median(readings.variances / expected)))
     return factor * gain, factor * float(offset)
