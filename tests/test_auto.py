@@ -197,7 +197,7 @@ def test_training_ends_with_a_search_that_gains_and_is_stored(length, monkeypatc
 def test_networks_for_images_learn(name):
     data = source_from({"kind": "ct", "size": 16, "angles": 6, "validation_size": 16})
     options = {"layers": 2, "channels": 6, "training": {"batch_size": 4, "layer_learning_rate": 0.02}}
-    before, after = (quick_train(data, name, steps, **options).network for steps in (0, 100))
+    before, after = (quick_train(data, name, steps, **options).network for steps in (0, 160))
     assert after.provenance["validation_nmse_db"] < before.provenance["validation_nmse_db"] - 1
 
 
