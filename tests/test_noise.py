@@ -105,6 +105,13 @@ def test_texture_is_not_noise(name, corner):
     assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
 
 
+def test_deblurring_does_not_blow_up_correlated_noise(rng):
+    clean = data.camera()[100:196, 200:296].astype(float)
+    kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
+    blurred = convolve(clean, kernel) + grain(rng, clean.shape)
+    assert psnr(imaging.deblur(blurred, kernel), clean) > psnr(blurred, clean)
+
+
 @pytest.mark.parametrize(("as_operator", "most_lost"), [(False, 0.3), (True, 1)])
 def test_deblurring_under_correlated_noise_goes_about_as_with_a_level_by_hand(rng, as_operator, most_lost):
     clean = data.camera()[100:196, 200:296].astype(float)
