@@ -1,3 +1,4 @@
+import gc
 import os
 from types import SimpleNamespace
 
@@ -9,11 +10,19 @@ from hypothesis import settings
 import unfold
 from helpers import SMALL, quick_train
 from unfold.cli import main
+from unfold.tensors import keep_freed_memory
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests run in parallel processes
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """Collecting among the imports' objects, and faulting in fresh memory, would take a tenth of the run."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+    keep_freed_memory()
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -86,6 +86,7 @@ def shortened(command, keys, is_watched):
             not is_watched and "logger=" not in named
         )  # it solves and draws for seconds
         if "conv_lfista" in named or "image_prior" in named:
+            quick += ["data.validation_size=1", "data.size=32"]
             return [*quick, "training.batch_size=1", *(key for key in keys if "max_steps" not in key)]
         quick += ["data.validation_size=8", "data.test_size=8"]
         if not re.search("checkpoint=|data=family", named):

@@ -56,7 +56,7 @@ def test_an_example_is_a_short_module_and_one_yaml(path):
     ("name", "keys"),
     [
         ("seismic", "experiment=seismic data.codes.file=s.npz"),
-        ("ct", "experiment=discs data.codes.count=60"),
+        ("ct", "experiment=discs +data.codes.count=60 +data.codes.size=20 operator.size=20"),
         ("robust_pca", "experiment=robust_pca"),
     ],
 )
@@ -64,7 +64,7 @@ def test_the_examples_train_and_are_evaluated_again(cli, rng, name, keys):
     shutil.copytree(EXAMPLES / name, ".", dirs_exist_ok=True)
     layers = rng.normal(size=(3, 192, 1)) * (rng.random((3, 192, 1)) < 0.05)
     np.savez("s.npz", **dict(zip(("train", "validation", "test"), layers.repeat(48, 2), strict=True)))
-    keys = f"--config-dir conf {keys.replace('data.codes.count', '+data.codes.count')} data.test_size=4"
+    keys = f"--config-dir conf {keys} data.test_size=4"
     result = cli(f"train {keys} {SHORT} model.layers=4 trainer.max_steps=30 trainer.logger=false out=run")
     assert result.code == 0, result.err
     report = json.loads(Path("run/report.json").read_text())
