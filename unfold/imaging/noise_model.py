@@ -1,7 +1,6 @@
 """One model of an image's noise for all tasks: white, growing with the light, or correlated. It is found blind."""
 
 import logging
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,14 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
+from unfold.imaging.blind_pass import blindly_denoised
 from unfold.imaging.noise import noise_in_image, tilt
-from unfold.imaging.pixels import OPPONENT
-from unfold.imaging.variance_lines import Lines, variance_lines
+from unfold.imaging.pixels import OPPONENT, mixed
+from unfold.imaging.variance_lines import Lines, stabilised, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
-from unfold.networks.conv_lfista import ConvLFISTA
-from unfold.networks.network import Network
-from unfold.tensors import cast
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 #: White noise reads the same in 2×2 means, but for texture, which raises it. Beyond this factor it is not white.
@@ -30,24 +26,14 @@ UNSEEN = 2
 BLOCK, PLAINEST = 32, 0.8
 #: From the plainest blocks of a noisy image it removes at least this share of the fine detail. Less is partly texture.
 LEAST_REMOVED = 0.25
-#: Beside it the prior gets this share of that level, by the planes' count. More would blur textures that it has kept.
-BESIDE_BLIND = {1: 0.6, 3: 0.7}
 #: Behind an operator the prior filters in each iteration, and so does best with this share.
 ITERATED_SHARE = 0.4
-#: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
-FAINT_COLOUR = 0.1
 #: Correlated noise grows with the light if its variance rises by this factor.
-LEAST_RISE = 2.5
+LEAST_CORRELATED_RISE = 2.5
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
 MEASURED_SIDE, PARTS = 512, 4
-
-
-def mixed(channels: Tensor, back: bool = False) -> Tensor:
-    """Three channels as brightness and two differences, or the reverse. One stays as it is."""
-    matrix = torch.from_numpy(OPPONENT.T if back else OPPONENT).to(channels)
-    return torch.tensordot(matrix, channels, 1) if len(channels) == 3 else channels
 
 
 @dataclass(frozen=True)
@@ -97,7 +83,7 @@ def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -
     is_white = _is_white(planes)
     middle = _middle(planes, 4 * MEASURED_SIDE)
     lines = variance_lines(mixed(middle, back=True))
-    if lines and _is_photon_noise(_stabilised(middle, lines), is_white):
+    if lines and _is_photon_noise(stabilised(middle, lines), is_white):
         gains, offsets = planes.new_tensor(lines).T
         typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
         return Noise(PHOTON, [typical] * len(planes), lines)
@@ -129,7 +115,7 @@ def _clipped(planes: Tensor) -> Tensor:
 
 
 def _trust(sample: Tensor, removed: Tensor) -> float:
-    detail = sample - torch.stack([_smoothed(plane) for plane in sample])
+    detail = sample - torch.stack([smoothed(plane) for plane in sample])
     taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in (removed, detail))
     return min(1.0, (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item() / LEAST_REMOVED) ** 2
 
@@ -139,10 +125,10 @@ def _is_white(planes: Tensor) -> bool:
     return all(2 * noise_in_image(means) <= WHITE_RATIO * noise_in_image(plane) for means, plane in pairs)
 
 
-def _is_photon_noise(stabilised: Tensor, is_white: bool) -> bool:
+def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:
     """Dense texture, as of fibres, shows in the 2×2 means, but leaves the highest frequencies flat."""
-    steepest = max(tilt(plane) for plane in stabilised)
-    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _is_white(stabilised)))
+    steepest = max(tilt(plane) for plane in planes)
+    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _is_white(planes)))
 
 
 def note(found: list[Noise]) -> None:
@@ -153,34 +139,7 @@ def note(found: list[Noise]) -> None:
     logging.getLogger("unfold").info("unfold: note: %s%s.", share, found[kinds.index(usual)].described())
 
 
-def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
-    """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
-    if isinstance(chosen, BlindDenoiser):
-        return blindly_denoised(planes, black, chosen)
-
-    def by_network() -> Tensor:
-        blind = shipped_denoiser(next(prior.parameters()).device)
-        return blindly_denoised(planes, black, blind).lerp_(planes, 1 - noise.trust)
-
-    if noise.kind == CORRELATED and chosen is None and not noise.lines:
-        result = by_network()
-        # The two err differently in the brightness. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * noise.levels[0]), 0.5)
-        for colour, level in zip(result[1:], noise.levels[1:], strict=True):
-            colour += (_smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
-        return result
-    if noise.lines:
-        result = stabilised_denoised(prior, planes, noise.lines)
-        # The two err differently. In colour the second would cost more time than it gains.
-        if chosen is None and len(planes) == 1:
-            result.lerp_(by_network(), 0.4)
-        return result
-    for plane, level in zip(planes, noise.levels, strict=True):
-        plane.copy_(white_denoised(prior, plane, level))
-    return planes
-
-
-def _smoothed(plane: Tensor) -> Tensor:
+def smoothed(plane: Tensor) -> Tensor:
     box = partial(functional.avg_pool2d, kernel_size=3, stride=1, padding=1, count_include_pad=False)
     return box(box(plane[None]))[0]
 
@@ -220,29 +179,8 @@ def _equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
     rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
     offset = max(offset, -gain * values.min())
-    return ((float(gain), float(offset)),) if gain * bright + offset > LEAST_RISE * (gain * dark + offset) > 0 else ()
-
-
-def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
-    weights = next(prior.parameters())
-    sigma = weights.new_full((1, 1, 1), level / math.sqrt(1 + plane.is_complex()))
-    return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), sigma)[0].to(plane)
-
-
-def _stabilised(planes: Tensor, lines: Lines) -> Tensor:
-    """By Anscombe's transform, after which the noise has a variance of 1."""
-    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
-    return mixed(mixed(planes, back=True).div(gains).add_(offsets / gains**2 + 3 / 8).clamp_(min=0).sqrt_().mul_(2))
-
-
-def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: Lines) -> Tensor:
-    """Through Anscombe's transform, and back by its unbiased inverse (Mäkitalo and Foi 2011)."""
-    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
-    values = _stabilised(planes, lines)
-    for index, plane in enumerate(values):
-        values[index] = white_denoised(prior, plane, 1.0)
-    values = mixed(values, back=True)
-    root = math.sqrt(1.5)
-    for channel in values.clamp_(min=root):
-        channel.copy_(channel**2 / 4 - 1 / 8 + (root / 4 + (5 * root / 8 / channel - 11 / 8) / channel) / channel)
-    return mixed(values.mul_(gains).sub_(offsets / gains))
+    return (
+        ((float(gain), float(offset)),)
+        if gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
+        else ()
+    )

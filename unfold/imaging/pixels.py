@@ -19,6 +19,12 @@ OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [
 STRIP_PIXELS = 2**19
 
 
+def mixed(channels: Tensor, back: bool = False) -> Tensor:
+    """Three channels as brightness and two differences, or the reverse. One stays as it is."""
+    matrix = torch.from_numpy(OPPONENT.T if back else OPPONENT).to(channels)
+    return torch.tensordot(matrix, channels, 1) if len(channels) == 3 else channels
+
+
 def as_array(values: Any, name: str) -> np.ndarray:
     """In its own type, without a copy."""
     refuse_masked(values, name)

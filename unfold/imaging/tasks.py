@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
+from unfold.imaging.denoising import denoised
 from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
-from unfold.imaging.noise_model import WHITE, Noise, denoised, noise_in_blurred, noise_of, note
+from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
 from unfold.io.layout import as_items

@@ -1,5 +1,6 @@
-"""Finds white noise whose variance is a rising line in the pixels' value, as that of counted photons is."""
+"""Finds white noise whose variance is a rising line in the pixels' value, as that of counted photons is, and evens it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfold.imaging.noise import patches_of, spectra_of
+from unfold.imaging.pixels import mixed
 
 #: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
 LEAST_RISE, LINE_ERROR = 1.8, 0.15
@@ -78,3 +80,19 @@ def _scaled_to(line: tuple[float, float], readings: Readings) -> tuple[float, fl
     expected = (gain * readings.values + offset).clip(1e-12)
     factor = max(LEAST_FACTOR, float(np.median(readings.variances / expected)))
     return factor * gain, factor * float(offset)
+
+
+def stabilised(planes: Tensor, lines: Lines) -> Tensor:
+    """By Anscombe's transform, after which the noise has a variance of 1."""
+    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
+    return mixed(mixed(planes, back=True).div(gains).add_(offsets / gains**2 + 3 / 8).clamp_(min=0).sqrt_().mul_(2))
+
+
+def unstabilised(values: Tensor, lines: Lines) -> Tensor:
+    """Denoised values, which are overwritten, back by the transform's unbiased inverse (Mäkitalo and Foi 2011)."""
+    gains, offsets = values.new_tensor(lines).T[:, :, None, None]
+    values = mixed(values, back=True)
+    root = math.sqrt(1.5)
+    for channel in values.clamp_(min=root):
+        channel.copy_(channel**2 / 4 - 1 / 8 + (root / 4 + (5 * root / 8 / channel - 11 / 8) / channel) / channel)
+    return mixed(values.mul_(gains).sub_(offsets / gains))

@@ -1,0 +1,59 @@
+"""Removes noise of a known kind and level from one image's planes."""
+
+import math
+
+from torch import Tensor
+
+from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
+from unfold.imaging.noise_model import CORRELATED, Noise, smoothed
+from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
+from unfold.networks.blind_denoiser import BlindDenoiser
+from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.networks.network import Network
+from unfold.tensors import cast
+
+#: Beside the blind denoiser the prior gets this share of the level, by the planes' count.
+#: More would blur textures.
+BESIDE_BLIND = {1: 0.6, 3: 0.7}
+#: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
+FAINT_COLOUR = 0.1
+
+
+def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
+    """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
+    if isinstance(chosen, BlindDenoiser):
+        return blindly_denoised(planes, black, chosen)
+
+    def by_network() -> Tensor:
+        blind = shipped_denoiser(next(prior.parameters()).device)
+        return blindly_denoised(planes, black, blind).lerp_(planes, 1 - noise.trust)
+
+    if noise.kind == CORRELATED and chosen is None and not noise.lines:
+        result = by_network()
+        # The two err differently in the brightness. In the colours the network is the better.
+        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * noise.levels[0]), 0.5)
+        for colour, level in zip(result[1:], noise.levels[1:], strict=True):
+            colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
+        return result
+    if noise.lines:
+        result = stabilised_denoised(prior, planes, noise.lines)
+        # The two err differently. In colour the second would cost more time than it gains.
+        if chosen is None and len(planes) == 1:
+            result.lerp_(by_network(), 0.4)
+        return result
+    for plane, level in zip(planes, noise.levels, strict=True):
+        plane.copy_(white_denoised(prior, plane, level))
+    return planes
+
+
+def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
+    weights = next(prior.parameters())
+    sigma = weights.new_full((1, 1, 1), level / math.sqrt(1 + plane.is_complex()))
+    return prior.denoise(cast(plane[None], weights.dtype).to(weights.device), sigma)[0].to(plane)
+
+
+def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: Lines) -> Tensor:
+    values = stabilised(planes, lines)
+    for index, plane in enumerate(values):
+        values[index] = white_denoised(prior, plane, 1.0)
+    return unstabilised(values, lines)
