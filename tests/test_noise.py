@@ -17,6 +17,7 @@ from unfold.applications import source_from
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
+from unfold.imaging.wiener import wiener_filtered
 from unfold.problems import Convolution, Fourier
 
 
@@ -188,3 +189,9 @@ def test_a_folder_without_colour_photographs_is_refused(tmp_path, files, words):
         Image.fromarray(data.camera()).save(name)
     with pytest.raises(unfold.InputError, match=words):
         colour_photographs(tmp_path)
+
+
+def test_the_wiener_filter_keeps_a_wave_that_its_pilot_has_and_little_of_the_noise(rng):
+    wave = torch.tensor(np.cos(0.3 * np.arange(101))[:, None] * np.ones(530))[None]
+    noisy = 5 + 3 * wave + torch.tensor(rng.normal(size=wave.shape))
+    assert (wiener_filtered(noisy, 5 + wave) - 5 - 3 * wave).std() < 0.2

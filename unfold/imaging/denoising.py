@@ -7,6 +7,7 @@ from torch import Tensor
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.noise_model import CORRELATED, Noise, smoothed
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
+from unfold.imaging.wiener import wiener_filtered
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
@@ -37,9 +38,11 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         return result
     if noise.lines:
         result = stabilised_denoised(prior, planes, noise.lines)
-        # The two err differently. In colour the second would cost more time than it gains.
+        # The three err differently. In colour the others would cost more time than they gain.
         if chosen is None and len(planes) == 1:
             result.lerp_(by_network(), 0.4)
+            filtered = wiener_filtered(stabilised(planes, noise.lines), stabilised(result, noise.lines))
+            result.lerp_(unstabilised(filtered, noise.lines), 0.3)
         return result
     for plane, level in zip(planes, noise.levels, strict=True):
         plane.copy_(white_denoised(prior, plane, level))

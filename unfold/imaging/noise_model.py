@@ -179,8 +179,5 @@ def _equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
     rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
     offset = max(offset, -gain * values.min())
-    return (
-        ((float(gain), float(offset)),)
-        if gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
-        else ()
-    )
+    rises = gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
+    return ((float(gain), float(offset)),) if rises else ()

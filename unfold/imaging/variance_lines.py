@@ -1,4 +1,4 @@
-"""Finds white noise whose variance is a rising line in the pixels' value, as that of counted photons is, and evens it."""
+"""Finds and evens white noise whose variance is a rising line in the pixels' value, as that of photons is."""
 
 import math
 from typing import NamedTuple

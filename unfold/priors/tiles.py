@@ -84,8 +84,10 @@ def blended(
     return image
 
 
-def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MARGIN) -> Tensor:
-    """apply(images), for (batch, rows, columns)."""
+def in_tiles(
+    apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MARGIN, is_counted: bool = True
+) -> Tensor:
+    """apply(images), for (batch, rows, columns). Work that takes no time is not counted on the progress bar."""
     keep_freed_memory()
     rows, columns = (spans(length, TILE, margin) for length in images.shape[1:])
     pixels = images.numel() // (len(rows) * len(columns))
@@ -93,7 +95,7 @@ def in_tiles(apply: Callable[[Tensor], Tensor], images: Tensor, margin: int = MA
     def results(seen: slice) -> Iterator[Tensor]:
         for column in columns:
             yield apply(images[:, seen, column.seen])
-            if (bar := _bar.get()) is not None:
+            if is_counted and (bar := _bar.get()) is not None:
                 bar.update(min(pixels, bar.total - bar.n))  # the total leaves out margins
 
     return blended(results, rows, columns)
