@@ -9,6 +9,7 @@ from PIL import Image
 from scipy import ndimage
 from scipy.ndimage import convolve, gaussian_filter
 from skimage import data
+from tqdm import tqdm
 
 import unfold
 from helpers import nmse_db, quick_train
@@ -195,3 +196,19 @@ def test_the_wiener_filter_keeps_a_wave_that_its_pilot_has_and_little_of_the_noi
     wave = torch.tensor(np.cos(0.3 * np.arange(101))[:, None] * np.ones(530))[None]
     noisy = 5 + 3 * wave + torch.tensor(rng.normal(size=wave.shape))
     assert (wiener_filtered(noisy, 5 + wave) - 5 - 3 * wave).std() < 0.2
+
+
+def test_a_blur_as_an_operator_gets_the_note_that_deblur_gives(rng, caplog):
+    kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
+    blurred = convolve(data.camera()[100:164, 200:264].astype(float), kernel, mode="wrap") + grain(rng, (64, 64))
+    imaging.deblur(blurred, kernel)
+    imaging.reconstruct(blurred, Convolution(kernel, blurred.shape))
+    first, second = (float(note.split()[-1].rstrip(".")) for note in notes(caplog))
+    assert first == pytest.approx(second, rel=0.2)
+
+
+def test_the_bar_is_not_full_before_the_second_reconstruction(rng, monkeypatch):
+    shares = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
+    imaging.inpaint(data.camera()[40:88, 150:198] + rng.normal(0, 10, (48, 48)), rng.random((48, 48)) < 0.9)
+    assert 0.9 < sum(shares) < 1.2

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -36,7 +35,7 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
         picture = b if b.dim() == 2 else b.reshape(operator.input_shape)
         found = stronger(found, _other_than_white(picture, noise_in_blurred))
-    return through(prior, operator, b, found.levels[0]), found
+    return through(prior, operator, b, found.for_iterations().levels[0]), found
 
 
 def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
@@ -48,13 +47,13 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
     gain = math.sqrt(data.squared_norm * data.coverage / measured)
     found = stronger(Noise(WHITE, [_white_level(x, gain * _shown_share(data, b, x), data)]), _other_than_white(x))
-    (level,) = found.levels
+    (level,) = found.for_iterations().levels
     contrast = x.std().item()
-    level = level**3 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
-    level = level if level > NEGLIGIBLE * contrast else 0.0
-    if level or is_spectrum:
-        x = through(prior, operator, b, gain * level)
-    return x, replace(found, levels=[level]).scaled(gain)
+    share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
+    share = share if share * level > NEGLIGIBLE * contrast else 0.0
+    if share or is_spectrum:
+        x = through(prior, operator, b, gain * share * level)
+    return x, found.scaled(gain * share)
 
 
 def _consistency(operator: Operator, b: Tensor) -> Consistency:
@@ -81,7 +80,7 @@ def _white_level(x: Tensor, shown: float, data: Consistency) -> float:
 
 
 def _other_than_white(image: Tensor, find: Callable[[Tensor, float], Noise] = noise_of) -> Noise:
-    """At the level that the prior should be told, which is 0 if the noise is white."""
+    """Its level is 0 if it is white."""
     peak = image.abs().max().item() or 1.0  # the blind denoiser needs an image's scale
     found = find(image[None] / peak, min(0.0, image.real.min().item() / peak))
-    return Noise(WHITE, [0.0]) if found.kind == WHITE else found.for_iterations().scaled(peak)
+    return Noise(WHITE, [0.0]) if found.kind == WHITE else found.scaled(peak)

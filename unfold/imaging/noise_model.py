@@ -103,7 +103,8 @@ def noise_in_blurred(planes: Tensor, black: float) -> Noise:
 
 
 def stronger(*found: Noise) -> Noise:
-    return max(found, key=lambda noise: noise.levels[0])
+    """Behind an operator."""
+    return max(found, key=lambda noise: noise.for_iterations().levels[0])
 
 
 def _clipped(planes: Tensor) -> Tensor:

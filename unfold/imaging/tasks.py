@@ -65,6 +65,10 @@ class _Restorer:
         self.found.append(found.scaled(unit))
         return image
 
+    def passes(self, kind: str) -> int:
+        """The most that the prior makes over an image. Finding the noise takes a reconstruction of its own."""
+        return ITERATIONS[kind] * (2 if self.noise is None else 1)
+
     def note(self) -> None:
         """The median of all planes, tiles and signals."""
         if self.found:
@@ -194,7 +198,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
 
         return in_faded_tiles(restore_tile, known.shape, MARGIN)
 
-    _each_plane(pixels, ITERATIONS["mask"], restore)
+    _each_plane(pixels, restorer.passes("mask"), restore)
     restorer.note()
     return pixels.restored()
 
@@ -238,7 +242,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
 
         return in_faded_tiles(restore_tile, blocks, math.ceil(MARGIN / block.side), block.side)
 
-    with progress(ITERATIONS["blocks"] * b.shape[:-1].numel() * block.side**2):
+    with progress(restorer.passes("blocks") * b.shape[:-1].numel() * block.side**2):
         images = _each_signal(b, 3, restore)
     restorer.note()
     return in_kind_of(measurements, images)
@@ -268,7 +272,7 @@ def reconstruct(
     leading = leading_axes(signals, on_images.output_shape)
     signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
     Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))
-    with progress(ITERATIONS[kind_of(on_images)] * math.prod(leading) * math.prod(on_images.input_shape)):
+    with progress(restorer.passes(kind_of(on_images)) * math.prod(leading) * math.prod(on_images.input_shape)):
         images = _each_signal(signals, len(on_images.output_shape), partial(restorer, on_images))
     restorer.note()
     return in_kind_of(b, images)
