@@ -40,6 +40,18 @@ def rng():
     return np.random.default_rng(0)
 
 
+@pytest.fixture(autouse=True)
+def default_margins(monkeypatch):
+    """Fitting them is half the time of a figure. The shared runs are made before this, and do fit theirs."""
+    monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
+@pytest.fixture
+def short_rival(monkeypatch):
+    """For tests that do not read a report's converged FISTA, which takes most of their time."""
+    monkeypatch.setattr("unfold.evaluation.baselines.CONVERGED_ITERATIONS", 64)
+
+
 @pytest.fixture
 def cli(capsys):
     """Runs a command line in this process."""

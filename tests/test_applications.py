@@ -30,6 +30,7 @@ TINY = {
 
 
 @pytest.mark.parametrize("name", TINY)
+@pytest.mark.usefixtures("short_rival")
 def test_each_preset_trains_reports_and_encodes(cli, refused, monkeypatch, name):
     monkeypatch.setattr(Tiled, "scene_side", 16)
     monkeypatch.setattr("unfold.applications.deblur.Deblur.scene_side", 16)

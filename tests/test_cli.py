@@ -83,6 +83,7 @@ def test_train_on_own_signals_then_evaluate_from_elsewhere(cli, monkeypatch):
     assert unfold.evaluate("run", robustness=False)["signals"] == 9
 
 
+@pytest.mark.usefixtures("short_rival")
 def test_another_problem_trains_and_evaluates_with_the_same_commands(cli, rng):
     np.save("kernel.npy", rng.normal(size=3))
     problem = "operator=convolution operator.kernel=kernel.npy operator.shape=[12] penalty=dct loss=logistic lam=0.3"

@@ -46,6 +46,7 @@ PROGRAMS["\n".join(CELLS)] = "tutorial.ipynb"
 
 
 @pytest.mark.parametrize("code", PROGRAMS, ids=PROGRAMS.values())
+@pytest.mark.usefixtures("short_rival")
 def test_python_examples(code):
     known = dict(NETWORKS)
     try:
@@ -96,6 +97,7 @@ def shortened(command, keys, is_watched):
 
 
 @pytest.mark.parametrize("page", list({str(commands(page)): page for page in EXAMPLES if commands(page)}.values()))
+@pytest.mark.usefixtures("short_rival")
 def test_commands(cli, rng, page, monkeypatch):
     write_inputs(rng)
     monkeypatch.setattr(sys, "path", [*sys.path])

@@ -60,6 +60,7 @@ def test_an_example_is_a_short_module_and_one_yaml(path):
         ("robust_pca", "experiment=robust_pca"),
     ],
 )
+@pytest.mark.usefixtures("short_rival")
 def test_the_examples_train_and_are_evaluated_again(cli, rng, name, keys):
     shutil.copytree(EXAMPLES / name, ".", dirs_exist_ok=True)
     layers = rng.normal(size=(3, 192, 1)) * (rng.random((3, 192, 1)) < 0.05)
@@ -74,6 +75,7 @@ def test_the_examples_train_and_are_evaluated_again(cli, rng, name, keys):
     assert again["networks"]["lfista"]["nmse_db"] == pytest.approx(report["networks"]["lfista"]["nmse_db"], abs=1e-3)
 
 
+@pytest.mark.usefixtures("short_rival")
 def test_every_part_comes_from_a_yaml_and_never_from_the_run(cli, refused, rng):
     function = {"_target_": "mine.forward", "_partial_": True}
     write(

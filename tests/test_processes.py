@@ -81,7 +81,7 @@ def test_a_signal_exits_non_zero_and_says_how_to_resume(number):
 def test_two_processes_from_the_command_and_under_torchrun(cli):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    line = f"train {TINY_KEYS} trainer.max_steps=60 evaluation.robustness=false"
+    line = f"train {TINY_KEYS} trainer.max_steps=60 evaluation.robustness=false evaluation.budget=8"
     ddp = [*line.split(), "trainer.devices=2", "trainer.strategy=ddp", "trainer.accelerator=cpu"]
     torchrun = f"-m torch.distributed.run --nproc-per-node=2 --master-addr=127.0.0.1 --master-port={port} -m unfold"
     environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
