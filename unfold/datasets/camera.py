@@ -7,11 +7,20 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 from PIL import Image
-from scipy import ndimage
 
-from unfold.datasets.instrument_noise import as_jpeg, brightness_of, camera_noise, developed_noise, photon_noise
 from unfold.datasets.photo_files import colour_photographs, photographs
-from unfold.datasets.scenes import bars, cells, recoloured, shaken, sharpened, texture, through_lens
+from unfold.datasets.scenes import bars, recoloured, texture, through_lens
+from unfold.datasets.shots import (
+    LEAST_LEVEL,
+    Pair,
+    as_grey,
+    fine_shot,
+    micrograph,
+    perhaps_saved,
+    shot,
+    soft_micrograph,
+    without_noise,
+)
 from unfold.datasets.source import Case, Samples, Source, from_range
 from unfold.errors import check_count, optional
 from unfold.imaging.pixels import OPPONENT
@@ -20,16 +29,8 @@ from unfold.problems.restoration import Identity, Restoration
 
 #: scikit-image's colour photographs that training also sees.
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
-#: A crop's error counts as a share of its noise's variance, or of this level's if it is clean.
-LEAST_LEVEL = 2.5 / 255
 #: With `colour_images`, this share of the crops keeps a photograph's own fine texture.
 TEXTURED_SHARE = 0.5
-#: Of the JPEGs, this share is off its grid. Without them a network knows noise only by its place in the blocks.
-CROPPED_SHARE = 0.2
-DEFAULT_JPEG = 75, 2
-
-#: An image with its noise, and without.
-Pair = tuple[np.ndarray, np.ndarray]
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -37,80 +38,6 @@ def _without_grain(image: np.ndarray) -> np.ndarray:
     if image.ndim == 2:
         return smooth(image, 0.05, max_num_iter=20)
     return np.rint(255 * smooth(image / np.float32(255), 0.04, max_num_iter=20, channel_axis=2).clip(0, 1)).astype("u1")
-
-
-def _as_grey(image: np.ndarray) -> np.ndarray:
-    return brightness_of(image).repeat(3, 2)
-
-
-def _usual_jpeg(rng: np.random.Generator) -> tuple[int, int]:
-    """The quality and the subsampling: those of most programs, or any that is in use."""
-    if rng.random() < 0.35:
-        return DEFAULT_JPEG
-    return int(rng.choice([rng.integers(65, 86), rng.integers(86, 100)])), int(rng.integers(3))
-
-
-def _saved(rng: np.random.Generator, noisy: np.ndarray, clean: np.ndarray, quality: int, subsampling: int) -> Pair:
-    """The target's colours are as coarse as the file's, since a denoiser should not make up detail."""
-    top, left = rng.integers(16, size=2) * (rng.random() < CROPPED_SHARE)
-    target = as_jpeg(clean, 100, subsampling, (top, left)) if subsampling else clean
-    return as_jpeg(noisy, quality, subsampling, (top, left)), target
-
-
-def _shot(rng: np.random.Generator, clean: np.ndarray, is_grey: bool, is_sharp: bool) -> Pair:
-    is_developed = not is_grey and rng.random() < 0.25
-    noisy = (clean + (developed_noise(rng, clean) if is_developed else camera_noise(rng, clean, is_grey))).clip(0, 1)
-    if rng.random() < 0.35:
-        return noisy, clean
-    target = clean if is_sharp or (noisy - clean).std() < LEAST_LEVEL else shaken(rng, clean)
-    return _saved(rng, noisy, target, *_usual_jpeg(rng))
-
-
-def _micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> Pair:
-    """Fluorescence: something bright on the dark."""
-    glow = abs(scene - np.quantile(scene, rng.uniform(0, 0.7))) if rng.random() < 0.3 else scene
-    glow = (glow - np.quantile(glow, rng.uniform(0, 0.7))).clip(0)
-    glow = (glow / (glow.max() + 1e-3)) ** rng.uniform(1, 2)
-    glow = cells(rng, len(scene)) if rng.random() < 0.5 else glow
-    clean = glow * from_range(rng, (0.1, 0.95)) + from_range(rng, (0.002, 0.04))
-    noisy = clean + photon_noise(rng, clean, is_grey)
-    floor = rng.uniform(0, 0.03)
-    return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
-
-
-def _without_noise(rng: np.random.Generator, scene: np.ndarray) -> Pair:
-    """As sharp and as rough as a clean photograph gets."""
-    if rng.random() < 0.35:
-        scene = (0.25 + scene / 2 + texture(rng, len(scene))).clip(0, 1)
-    elif rng.random() < 0.6:
-        scene = sharpened(rng, scene)
-    scene = (_as_grey(scene) if rng.random() < 0.5 else scene) ** from_range(rng, (0.8, 1.8)) * rng.uniform(0.6, 1)
-    return scene, scene
-
-
-def _soft_micrograph(rng: np.random.Generator, scene: np.ndarray) -> Pair:
-    """Resampling or a detector's spread may have smoothed its noise."""
-    noisy, clean = _micrograph(rng, through_lens(rng, _as_grey(scene), (0.4, 1.2)), is_grey=True)
-    width = rng.uniform(0.35, 0.9) * (rng.random() < 0.4)
-    return clean + ndimage.gaussian_filter(noisy - clean, (width, width, 0)), clean
-
-
-def _fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
-    """Through a good lens."""
-    is_grey = rng.random() < 0.25
-    clean = through_lens(rng, scene, (0.3, 1.1), (0.2, 1.5)) if rng.random() < 0.85 else scene
-    clean = sharpened(rng, clean) if rng.random() < 0.4 else clean
-    clean = (_as_grey(clean) if is_grey else clean) ** from_range(rng, (0.7, 1.5)) * rng.uniform(0.6, 1)
-    if is_grey:
-        noise = from_range(rng, (1, 2)) * camera_noise(rng, clean, is_grey)
-    else:
-        noise = developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
-    noisy = (clean + noise).clip(0, 1)
-    if rng.random() < 0.25:
-        return _saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
-    if rng.random() < 0.7:
-        return _saved(rng, noisy, clean, int(rng.integers(80, 101)), int(rng.integers(3)))
-    return noisy, clean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,7 +133,7 @@ class Camera(Source):
 
     def _textured_pair(self, split: str, rng: np.random.Generator) -> Pair:
         scene = self._textured_scene(split, rng)
-        make = (_without_noise, _soft_micrograph, _fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
+        make = (without_noise, soft_micrograph, fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
         return make(rng, scene)
 
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
@@ -221,15 +148,13 @@ class Camera(Source):
             clean = through_lens(rng, clean)
         if rng.random() < (0.25 if kind == "clean" else 0.02):
             clean = (0.25 + clean / 2 + texture(rng, self.size)).clip(0, 1)
-        clean = _as_grey(clean) if is_grey else clean
+        clean = as_grey(clean) if is_grey else clean
         if kind == "photons":
-            return _micrograph(rng, clean, is_grey)
+            return micrograph(rng, clean, is_grey)
         clean = (clean ** from_range(rng, (0.7, 1.8)) * (1 if is_sharp else rng.uniform(0.6, 1.1))).clip(0, 1)
         if kind == "camera":
-            return _shot(rng, clean, is_grey, is_sharp)
-        if rng.random() < 0.5:  # a clean JPEG is left as it is
-            clean, _ = _saved(rng, clean, clean, *_usual_jpeg(rng))
-        return clean, clean
+            return shot(rng, clean, is_grey, is_sharp)
+        return perhaps_saved(rng, clean)
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
         pairs = np.array([self._pair(split, rng) for _ in range(count or 8)], np.float32) @ OPPONENT.T
