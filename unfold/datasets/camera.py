@@ -19,9 +19,11 @@ from unfold.datasets.shots import (
     perhaps_saved,
     shot,
     soft_micrograph,
+    white_or_clean,
     without_noise,
 )
 from unfold.datasets.source import Case, Samples, Source, from_range
+from unfold.datasets.surfaces import gritty, roughness, surface
 from unfold.errors import check_count, optional
 from unfold.imaging.pixels import OPPONENT
 from unfold.problems import Problem
@@ -31,6 +33,8 @@ from unfold.problems.restoration import Identity, Restoration
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
 #: With `colour_images`, this share of the crops keeps a photograph's own fine texture.
 TEXTURED_SHARE = 0.5
+#: This share of all crops is one rough surface.
+SURFACE_SHARE = 0.35
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -80,15 +84,23 @@ class Camera(Source):
         }
 
     @cached_property
+    def _rough_photographs(self) -> dict[str, list[Image.Image]]:
+        """The roughest quarter of each split."""
+        sets = {split: self._photographs[split, False] for split in self.default_sizes}
+        ranked = {split: sorted(sets[split], key=lambda image: -roughness(np.asarray(image))) for split in sets}
+        return {split: images[: len(images) // 4 + 1] for split, images in ranked.items()}
+
+    @cached_property
     def _colour_photographs(self) -> list[Image.Image]:
         return [Image.fromarray(image) for image in colour_photographs(self.colour_images)]
 
-    def _crop(self, images: list[Image.Image], rng: np.random.Generator, zoom: float) -> np.ndarray:
+    def _crop(self, images: list[Image.Image], rng: np.random.Generator, zoom: float, size: int = 0) -> np.ndarray:
         """Enlarged by `zoom`, since a camera's pixels are often finer than its lens."""
         image = images[rng.integers(len(images))]
-        side = min(round(self.size / zoom), *image.size)
+        size = size or self.size
+        side = min(round(size / zoom), *image.size)
         left, top = (int(rng.integers(length - side + 1)) for length in image.size)
-        crop = image.resize((self.size,) * 2, Image.Resampling.BICUBIC, (left, top, left + side, top + side))
+        crop = image.resize((size, size), Image.Resampling.BICUBIC, (left, top, left + side, top + side))
         pixels = np.rot90(np.atleast_3d(np.asarray(crop, np.float32)), int(rng.integers(4)))
         return (pixels[::-1] if rng.random() < 0.5 else pixels).clip(0) / (255 if image.mode == "RGB" else 1)
 
@@ -110,18 +122,18 @@ class Camera(Source):
     def _scene(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
         """Objects in front of each other. Many are nearly flat, as walls and plastic are."""
 
-        def surface() -> np.ndarray:
+        def thing() -> np.ndarray:
             if zoom <= 1 or rng.random() < 0.5:
                 return self._layer(split, rng, zoom)
             layer = self._layer(split, rng, from_range(rng, (6, 40)) if rng.random() < 0.85 else zoom)
             return layer + (from_range(rng, (0.05, 0.8)) - 1) * (layer - layer[::8, ::8].mean((0, 1)))
 
-        scene = surface()
+        scene = thing()
         while rng.random() < 0.45:
             field = self._crop(self._photographs[split, True], rng, from_range(rng, (6, 30)))
             steepness = np.hypot(*np.gradient(field[:, :, 0]))[:, :, None] + 1e-5
             cover = (0.5 + (field - np.median(field)) / (steepness * from_range(rng, (1, 6)))).clip(0, 1)
-            scene = scene + cover * (surface() - scene)
+            scene = scene + cover * (thing() - scene)
         return scene.clip(0, 1)
 
     def _textured_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
@@ -136,7 +148,18 @@ class Camera(Source):
         make = (without_noise, soft_micrograph, fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
         return make(rng, scene)
 
+    def _surface_pair(self, split: str, rng: np.random.Generator) -> Pair:
+        def photographed(side: int) -> np.ndarray:
+            return self._crop(self._rough_photographs[split], rng, rng.uniform(0.6, 1), side)[:, :, 0]
+
+        if rng.random() < 0.58:
+            return fine_shot(rng, surface(rng, self.size, photographed, from_range(rng, (0.8, 2.2))))
+        scene = surface(rng, self.size, photographed, from_range(rng, (0.5, 1.5)))
+        return perhaps_saved(rng, gritty(rng, scene)) if rng.random() < 0.18 else white_or_clean(rng, scene)
+
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
+        if rng.random() < SURFACE_SHARE:
+            return self._surface_pair(split, rng)
         if self.colour_images is not None and rng.random() < TEXTURED_SHARE:
             return self._textured_pair(split, rng)
         kind = rng.choice(["camera", "photons", "clean"], p=[0.66, 0.22, 0.12])

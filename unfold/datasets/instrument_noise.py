@@ -75,7 +75,7 @@ def camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> 
         colours = random_fields(rng, side, 2, slope, cutoff)
     else:
         colours = random_fields(rng, side, 2, rng.uniform(0.1, 0.6), from_range(rng, (0.06, 0.35)))
-        colours *= from_range(rng, (0.2, 0.9))
+        colours *= from_range(rng, (0.2 if level < 7 / 255 else 0.5, 0.9))  # strong noise is never free of colour
     noise = np.concatenate([brightness, colours], 2) @ OPPONENT
     noise *= np.exp(rng.normal(0, 0.1, 3)).astype(np.float32) / noise.std()
     if rng.random() < 0.3:  # a camera's own denoiser leaves specks

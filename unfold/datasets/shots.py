@@ -96,3 +96,14 @@ def fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     if rng.random() < 0.7:
         return _saved(rng, noisy, clean, int(rng.integers(80, 101)), int(rng.integers(3)))
     return noisy, clean
+
+
+def white_or_clean(rng: np.random.Generator, scene: np.ndarray) -> Pair:
+    """Only such pairs teach to tell a rough surface from white noise on a smoother one."""
+    is_grey = rng.random() < 0.35
+    clean = sharpened(rng, scene) if rng.random() < 0.5 else scene
+    clean = as_grey(clean) if is_grey else clean
+    if rng.random() < 0.35:
+        noise = rng.standard_normal((*clean.shape[:2], 1 if is_grey else 3), np.float32)
+        return clean + from_range(rng, (3, 30)) / 255 * noise, clean
+    return perhaps_saved(rng, clean)
