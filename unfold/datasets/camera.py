@@ -20,6 +20,7 @@ from unfold.datasets.shots import (
     shot,
     soft_micrograph,
     white_or_clean,
+    white_shot,
     without_noise,
 )
 from unfold.datasets.source import Case, Samples, Source, from_range
@@ -35,6 +36,8 @@ COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hub
 TEXTURED_SHARE = 0.5
 #: This share of all crops is one rough surface.
 SURFACE_SHARE = 0.35
+#: This share of the others is a busy photograph under white noise.
+WHITE_SHARE = 0.15
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -143,6 +146,11 @@ class Camera(Source):
         crops = [self._crop(images, rng, from_range(rng, (0.35, 1.1))) for _ in range(2)]
         return recoloured(rng, max(crops, key=lambda crop: np.diff(crop[::4, ::4], axis=0).std()))
 
+    def _busy_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
+        """One of the roughest photographs, as sharp as it came."""
+        grey = self._crop(self._rough_photographs[split], rng, 1)
+        return (grey * rng.uniform(0.8, 1.1, 3)).clip(0, 1)
+
     def _textured_pair(self, split: str, rng: np.random.Generator) -> Pair:
         scene = self._textured_scene(split, rng)
         make = (without_noise, soft_micrograph, fine_shot)[rng.choice(3, p=[0.1, 0.2, 0.7])]
@@ -160,6 +168,8 @@ class Camera(Source):
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
         if rng.random() < SURFACE_SHARE:
             return self._surface_pair(split, rng)
+        if rng.random() < WHITE_SHARE:
+            return white_shot(rng, self._busy_scene(split, rng))
         if self.colour_images is not None and rng.random() < TEXTURED_SHARE:
             return self._textured_pair(split, rng)
         kind = rng.choice(["camera", "photons", "clean"], p=[0.66, 0.22, 0.12])

@@ -98,12 +98,20 @@ def fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     return noisy, clean
 
 
+def _with_white_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> Pair:
+    noise = rng.standard_normal((*clean.shape[:2], 1 if is_grey else 3), np.float32)
+    return clean + from_range(rng, (3, 30)) / 255 * noise, clean
+
+
+def white_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
+    """Without these, white noise on a sharp and busy scene would pass for more of its texture."""
+    is_grey = rng.random() < 0.65
+    return _with_white_noise(rng, as_grey(scene) if is_grey else scene, is_grey)
+
+
 def white_or_clean(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Only such pairs teach to tell a rough surface from white noise on a smoother one."""
     is_grey = rng.random() < 0.35
     clean = sharpened(rng, scene) if rng.random() < 0.5 else scene
     clean = as_grey(clean) if is_grey else clean
-    if rng.random() < 0.35:
-        noise = rng.standard_normal((*clean.shape[:2], 1 if is_grey else 3), np.float32)
-        return clean + from_range(rng, (3, 30)) / 255 * noise, clean
-    return perhaps_saved(rng, clean)
+    return _with_white_noise(rng, clean, is_grey) if rng.random() < 0.35 else perhaps_saved(rng, clean)
