@@ -97,7 +97,7 @@ def test_noise_is_found_around_a_middle_that_is_all_texture(rng):
     clean[:, 384:896] = data.grass()[:192] / 255
     noisy = torch.tensor(clean + grain(rng, clean.shape) / 255)[None].float()
     found = noise_model.noise_of(noisy, 0.0)
-    assert found.trust == 1 and 12 < 255 * found.levels[0] < 60
+    assert found.trusts == (1,) and 12 < 255 * found.levels[0] < 60
 
 
 @pytest.mark.parametrize("corner", [0, 300])
@@ -212,3 +212,34 @@ def test_the_bar_is_not_full_before_the_second_reconstruction(rng, monkeypatch):
     monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
     imaging.inpaint(data.camera()[40:88, 150:198] + rng.normal(0, 10, (48, 48)), rng.random((48, 48)) < 0.9)
     assert 0.9 < sum(shares) < 1.2
+
+
+@pytest.mark.parametrize("tint", [1, [1.1, 1, 0.8]], ids=["grey", "colour"])
+@pytest.mark.parametrize("contrast", [0.4, 1])
+def test_texture_as_fine_as_the_pixels_is_not_white_noise(tint, contrast):
+    grass = data.grass()[:384:3, :384:3].astype(float)
+    clean = np.multiply.outer(100 + contrast * (grass - 100), tint)
+    assert psnr(imaging.denoise(clean), clean) > 40
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_noise_in_the_colours_is_found_on_a_rough_surface(seed):
+    rng = np.random.default_rng(seed)
+    height = gaussian_filter(rng.normal(size=(129, 128)), 1 + seed / 4)
+    slope = np.diff(abs(height), axis=0)
+    clean = np.multiply.outer(130 + 9 * slope / slope.std(), [1.1, 1, 0.8])
+    noisy = 255 * as_jpeg((clean + grain(rng, clean.shape) / 2) / 255, 90, 1)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(noisy, clean) + 0.8
+
+
+@pytest.mark.parametrize("name", ["grass", "gravel"])
+def test_a_rough_surface_under_noise_is_not_smoothed_away(rng, name):
+    soft = gaussian_filter(getattr(data, name)()[:256:2, :256:2].astype(float), 0.6)
+    clean = np.multiply.outer(100 + 0.3 * soft, [1.1, 1, 0.8])
+    noisy = 255 * as_jpeg((clean + 0.7 * grain(rng, clean.shape)) / 255, 90, 1)
+    assert psnr(imaging.denoise(noisy), clean) > max(psnr(imaging.denoise(noisy, s), clean) for s in (4, 8, 12))
+
+
+def test_slightly_smoothed_noise_is_not_taken_for_white(rng):
+    noisy = np.linspace(0.2, 0.8, 128) + gaussian_filter(rng.normal(0, 0.06, (128, 128)), 0.48)
+    assert noise_model.noise_of(torch.tensor(noisy)[None].float(), 0.0).kind == noise_model.CORRELATED

@@ -13,9 +13,10 @@ from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
 from unfold.tensors import cast
 
-#: Beside the blind denoiser the prior gets this share of the level, by the planes' count.
-#: More would blur textures.
-BESIDE_BLIND = {1: 0.6, 3: 0.7}
+#: Beside the blind denoiser the prior gets this share of the level, by the planes' count, and this weight.
+BESIDE_BLIND, PRIOR_WEIGHT = {1: 0.6, 3: 0.85}, 0.35
+#: Under this plainness an image has texture throughout, which the prior would blur, so it gets less of the level.
+PLAIN = 0.8
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
 
@@ -27,13 +28,15 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
 
     def by_network() -> Tensor:
         blind = shipped_denoiser(next(prior.parameters()).device)
-        return blindly_denoised(planes, black, blind).lerp_(planes, 1 - noise.trust)
+        doubts = 1 - planes.new_tensor(noise.trusts)[:, None, None]
+        return blindly_denoised(planes, black, blind).lerp_(planes, doubts)
 
     if noise.kind == CORRELATED and chosen is None and not noise.lines:
         result = by_network()
+        brightness, *colours = (level * min(1.0, noise.plainness / PLAIN) for level in noise.levels)
         # The two err differently in the brightness. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * noise.levels[0]), 0.5)
-        for colour, level in zip(result[1:], noise.levels[1:], strict=True):
+        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * brightness), PRIOR_WEIGHT)
+        for colour, level in zip(result[1:], colours, strict=True):
             colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
         return result
     if noise.lines:

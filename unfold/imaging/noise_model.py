@@ -20,12 +20,24 @@ WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 WHITE_RATIO = 1.6
 #: Noise whose spectrum has less than the first tilt is white, and with more than the second it is not.
 FLAT_TILT, STEEP_TILT = 1.35, 2.0
+#: White noise on texture has less tilt than this. Beyond it are texture alone, and slightly smoothed noise.
+WHITE_TILT = 1.75
+#: Texture raises the ratio of faint white noise up to this.
+TEXTURED_RATIO = 2.0
+#: Under this ratio what looks white surely is noise.
+SURE_RATIO = 1.12
+#: Above it, it is texture as fine as the pixels, such as sand, unless the plainness is above this.
+TEXTURE_PLAINNESS = 0.02
+#: The blind denoiser knows white noise well up to this level.
+KNOWN_LEVEL = 0.08
 #: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
 UNSEEN = 2
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
-#: From the plainest blocks of a noisy image it removes at least this share of the fine detail. Less is partly texture.
-LEAST_REMOVED = 0.25
+#: A noisy image has at least this plainness. With less, what is removed is partly texture.
+LEAST_PLAINNESS = 0.15
+#: A blurred one has little texture, so less will do.
+BLURRED_PLAINNESS = 0.05
 #: Behind an operator the prior filters in each iteration, and so does best with this share.
 ITERATED_SHARE = 0.4
 #: Correlated noise grows with the light if its variance rises by this factor.
@@ -45,8 +57,10 @@ class Noise:
     levels: list[float]
     #: Where it grows with the light, each channel's variance as (gain, offset) of its value.
     lines: Lines = ()
-    #: The share of what the blind denoiser removes that is taken for noise.
-    trust: float = 1.0
+    #: The share of the plainest blocks' fine detail that the blind denoiser removes.
+    plainness: float = 1.0
+    #: For each plane or for all, the share of what it removes that is taken for noise.
+    trusts: tuple[float, ...] = (1.0,)
 
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
@@ -74,32 +88,39 @@ class Noise:
 
 
 @torch.no_grad()
-def noise_of(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Noise:
+def noise_of(
+    planes: Tensor, black: float, blind: BlindDenoiser | None = None, least_plainness: float = LEAST_PLAINNESS
+) -> Noise:
     """The channels run from `black`, which is at most 0, to 1."""
     clipped = _clipped(planes) if len(planes) == 3 and not planes.is_complex() else None
     levels = [noise_in_image(plane, clipped=clipped) for plane in planes]
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, levels)
-    is_white = _is_white(planes)
+    ratio = _ratio(planes)
     middle = _middle(planes, 4 * MEASURED_SIDE)
     lines = variance_lines(mixed(middle, back=True))
-    if lines and _is_photon_noise(stabilised(middle, lines), is_white):
+    if lines and _is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO):
         gains, offsets = planes.new_tensor(lines).T
         typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
         return Noise(PHOTON, [typical] * len(planes), lines)
-    if is_white:
-        return Noise(WHITE, levels)
     sample = _spread_sample(planes)
+    if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
+        return Noise(WHITE, levels)
     removed = sample - blindly_denoised(sample, black, blind)
-    trust = _trust(sample, removed)
-    lines = _equivalent_line(trust * removed, sample - removed) if len(planes) == 1 else ()
-    return Noise(CORRELATED, _equivalent_levels(trust * removed), lines, trust)
+    plainness = _plainness(sample, removed)
+    # Most texture is in the brightness, and leaves the colours' noise in plain sight.
+    of_colours = [max(plainness, _plainness(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
+    trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
+    noise = planes.new_tensor(trusts)[:, None, None] * removed
+    lines = _equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
+    return Noise(CORRELATED, _equivalent_levels(noise), lines, plainness, trusts)
 
 
 def noise_in_blurred(planes: Tensor, black: float) -> Noise:
     """The blind denoiser takes the strongest noise for texture, of which a blur leaves none. Dimmed, it knows it."""
-    found = noise_of(planes, black)
-    return found if found.trust == 1 else stronger(found, noise_of(planes / 2, black / 2).scaled(2))
+    find = partial(noise_of, least_plainness=BLURRED_PLAINNESS)
+    found = find(planes, black)
+    return found if found.plainness >= LEAST_PLAINNESS else stronger(found, find(planes / 2, black / 2).scaled(2))
 
 
 def stronger(*found: Noise) -> Noise:
@@ -115,21 +136,36 @@ def _clipped(planes: Tensor) -> Tensor:
     return clipped
 
 
-def _trust(sample: Tensor, removed: Tensor) -> float:
-    detail = sample - torch.stack([smoothed(plane) for plane in sample])
-    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in (removed, detail))
-    return min(1.0, (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item() / LEAST_REMOVED) ** 2
+def _plainness(sample: Tensor, removed: Tensor) -> float:
+    details = (torch.stack([plane - smoothed(plane) for plane in each]) for each in (removed, sample))
+    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in details)
+    return (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item()
 
 
-def _is_white(planes: Tensor) -> bool:
+def _ratio(planes: Tensor) -> float:
+    """The level in 2×2 means over that of white noise, in the plane where it is largest."""
     pairs = zip(functional.avg_pool2d(planes, 2), planes, strict=True)
-    return all(2 * noise_in_image(means) <= WHITE_RATIO * noise_in_image(plane) for means, plane in pairs)
+    return max(2 * noise_in_image(means) / max(noise_in_image(plane), 1e-30) for means, plane in pairs)
+
+
+def _looks_white(ratio: float, steepness: float) -> bool:
+    """Faint noise on texture has a high ratio, but still flattens the highest frequencies."""
+    if ratio <= WHITE_RATIO:
+        return not steepness > WHITE_TILT  # an even image has none
+    return ratio <= TEXTURED_RATIO and steepness < WHITE_TILT
+
+
+def _is_texture(sample: Tensor, levels: list[float], black: float, blind: BlindDenoiser | None) -> bool:
+    """The blind denoiser is asked, on a sample that is dimmed to a level that it knows."""
+    gain = KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)
+    dimmed = gain * sample
+    return _plainness(dimmed, dimmed - blindly_denoised(dimmed, gain * black, blind)) <= TEXTURE_PLAINNESS
 
 
 def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:
     """Dense texture, as of fibres, shows in the 2×2 means, but leaves the highest frequencies flat."""
     steepest = max(tilt(plane) for plane in planes)
-    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _is_white(planes)))
+    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _ratio(planes) <= WHITE_RATIO))
 
 
 def note(found: list[Noise]) -> None:
@@ -179,6 +215,6 @@ def _equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
         return ()
     rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
-    offset = max(offset, -gain * values.min())
+    offset = max(offset, -gain * clean.min().item())  # the transform cuts off all that is below the line's zero
     rises = gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
     return ((float(gain), float(offset)),) if rises else ()
