@@ -1,0 +1,61 @@
+"""The blind call on pictures that are one rough surface, clean and under a camera's noise. Fills docs/gallery.md.
+
+Usage: python scripts/benchmark_textures.py --textures FOLDER   # the unpacked archives of Debian's ufoai-textures
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+import numpy as np
+from benchmark_noise import by_hand, psnr
+from docs_pages import fill, markdown
+from PIL import Image
+from scipy import ndimage
+
+from unfold import imaging
+from unfold.datasets.instrument_noise import as_jpeg, developed_noise
+
+SIDE = 256
+#: Of the shuffled surfaces, the first were used for tuning.
+TUNING, TESTED = 60, 40
+
+
+def is_evenly_rough(image: np.ndarray) -> bool:
+    grey = image.mean(2)
+    roughness = (grey - ndimage.gaussian_filter(grey, 3)).reshape(8, 32, 8, 32).std((1, 3))
+    return roughness.min() > 0.55 * roughness.mean() and roughness.mean() > 2 and 50 < grey.mean() < 210
+
+
+def surfaces(folder: Path) -> list[np.ndarray]:
+    paths = [path for path in sorted(map(str, folder.rglob("*.jpg"))) if not re.search(r"_([ngsr]m|norm)\.", path)]
+    images = (image for image in map(Image.open, paths) if min(image.size) >= SIDE and image.mode == "RGB")
+    rough = list(filter(is_evenly_rough, (np.asarray(image, "f")[:SIDE, :SIDE] for image in images)))
+    return [rough[index] for index in np.random.default_rng(0).permutation(len(rough))[TUNING : TUNING + TESTED]]
+
+
+def photographed(rng: np.random.Generator, surface: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Through a lens and with less contrast: as a noisy JPEG, and without the noise."""
+    soft = ndimage.gaussian_filter(surface, rng.uniform(0.5, 1), axes=(0, 1)) / 255
+    clean = soft + rng.uniform(0, 0.6) * (soft.mean((0, 1)) - soft)
+    noise = developed_noise(rng, clean)
+    return 255 * as_jpeg(clean + rng.uniform(4, 9) / 255 * noise / noise.std(), 90, 1), 255 * clean
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--textures", type=Path, required=True)
+    tested = surfaces(parser.parse_args().textures)
+    rng = np.random.default_rng(0)
+    pairs = [photographed(rng, surface) for surface in tested]
+    scores = np.array([[psnr(b, clean), psnr(imaging.denoise(b), clean), by_hand(b, clean)] for b, clean in pairs])
+    gaps = scores[:, 1] - scores[:, 2]
+    header = ["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "Over 0.2 dB behind that", "Worst gap"]
+    means = (f"{value:.2f}" for value in scores.mean(0))
+    row = [f"{len(pairs)} noisy surfaces", *means, str((gaps < -0.2).sum()), f"{gaps.min():+.2f}".replace("-", "−")]
+    colour, grey = (
+        sum(psnr(imaging.denoise(clean), clean) >= 40 for clean in images)
+        for images in (tested, [surface.mean(2) for surface in tested])
+    )
+    text = f"Without noise, {colour} of them stay at least 40 dB from the input, and in grey {grey}."
+    fill("gallery.md", "textures", f"{markdown([header, row])}\n\n{text}")
