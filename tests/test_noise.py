@@ -243,3 +243,18 @@ def test_a_rough_surface_under_noise_is_not_smoothed_away(rng, name):
 def test_slightly_smoothed_noise_is_not_taken_for_white(rng):
     noisy = np.linspace(0.2, 0.8, 128) + gaussian_filter(rng.normal(0, 0.06, (128, 128)), 0.48)
     assert noise_model.noise_of(torch.tensor(noisy)[None].float(), 0.0).kind == noise_model.CORRELATED
+
+
+@pytest.mark.parametrize("kind", ["white", "grey", "colour", "photon"])
+def test_the_bar_fills_only_with_the_last_pass(rng, monkeypatch, kind):
+    clean = np.tile(np.linspace(10, 200, 128), (128, 1))
+    noisy = {
+        "white": clean + rng.normal(0, 8, clean.shape),
+        "grey": clean + grain(rng, clean.shape),
+        "colour": clean[..., None] + grain(rng, (128, 128, 3)),
+        "photon": rng.poisson(clean).astype(float),
+    }[kind]
+    shares = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
+    imaging.denoise(noisy)
+    assert sum(shares) == pytest.approx(1)

@@ -52,6 +52,12 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     return planes
 
 
+def passes(planes: Tensor, noise: Noise, chosen: Network | None) -> int:
+    """How often `denoised` runs a network over a plane."""
+    by_both = len(planes) == 1 if noise.lines else noise.kind == CORRELATED
+    return len(planes) * (1 + planes.is_complex()) + (by_both and chosen is None)
+
+
 def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
     weights = next(prior.parameters())
     sigma = weights.new_full((1, 1, 1), level / math.sqrt(1 + plane.is_complex()))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError, check_positive
-from unfold.imaging.denoising import denoised
+from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
 from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, note
@@ -109,8 +109,9 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     prior = prior_of(None if blind else network, image)
     pixels = Pixels(image)
     noises = _noises(pixels, noise, partial(noise_of, blind=blind))
-    with progress(pixels.planes.numel() * (1 + pixels.planes.is_complex())):
-        for planes, found in zip(pixels.planes, noises, strict=True):
+    images = list(zip(pixels.planes, noises, strict=True))
+    with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
+        for planes, found in images:
             planes.copy_(denoised(planes, found, pixels.black, prior, network))
     return pixels.restored()
 
