@@ -194,3 +194,16 @@ def test_a_prior_is_fine_tuned_through_an_operator():
         for steps in (0, 15)
     )
     assert tuned.provenance["validation_nmse_db"] < start.provenance["validation_nmse_db"] - 0.5
+
+
+@pytest.mark.parametrize("noise", [0, 0.03])
+def test_block_sensing_with_any_random_matrix_is_close_to_orthonormal_rows(rng, noise):
+    gaussian = rng.normal(size=(80, 256)) / 16
+    truth = GREY[:48, :64]
+    blocks = truth.reshape(3, 16, 4, 16).swapaxes(1, 2).reshape(3, 4, 256)
+    disturbance = rng.normal(0, noise, (3, 4, 80))
+    orthonormal, *others = (
+        psnr(imaging.image_cs(blocks @ matrix.T + disturbance, matrix, noise), truth)
+        for matrix in (np.linalg.qr(gaussian.T).Q.T, gaussian, (gaussian > 0) / 8)
+    )
+    assert min(others) > orthonormal - 1

@@ -18,7 +18,8 @@ POWER_ITERATIONS = 12
 #: An operator is lopsided if an image's mean has this many times the power of any other direction.
 LOPSIDED = 20
 
-_spectra: WeakKeyDictionary[Operator, tuple[float, float, bool]] = WeakKeyDictionary()
+Spectrum = tuple[float, float, bool, float]
+_spectra: WeakKeyDictionary[Operator, Spectrum] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Consistency:
     coverage: float
     #: As patterns of 0 and 1 are. The norm and the coverage then leave out the mean, which would dwarf the rest.
     is_lopsided: bool
+    #: How much it amplifies the power of a direction that it measures. ρ and the noise are relative to this.
+    power: float
 
     @classmethod
     def of(cls, operator: Operator, zero_code: Tensor) -> "Consistency":
@@ -44,8 +47,8 @@ class Consistency:
         return self.correction(zeros, b, b.real.new_full((len(b), 1, 1), 0.05))
 
     def correction(self, x: Tensor, b: Tensor, rho: Tensor) -> Tensor:
-        """The move from x towards the data. ρ is relative to ‖A‖²."""
-        rho = rho * self.squared_norm
+        """The move from x towards the data."""
+        rho = rho * self.power
         operator = self.operator
         if self.kind != "general":
             return operator.inverse(b - operator(x), rho)
@@ -77,8 +80,8 @@ def _filled(weighted: Tensor, weights: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _measure(operator: Operator, zero_code: Tensor) -> tuple[float, float, bool]:
-    """‖A‖², the coverage and whether it is lopsided, from a random image."""
+def _measure(operator: Operator, zero_code: Tensor) -> Spectrum:
+    """From a random image."""
     generator = torch.Generator().manual_seed(0)
     probe = torch.randn(zero_code.shape, dtype=zero_code.dtype, device="cpu", generator=generator).to(zero_code.device)
     is_lopsided = False
@@ -89,7 +92,14 @@ def _measure(operator: Operator, zero_code: Tensor) -> tuple[float, float, bool]
         if is_lopsided := LOPSIDED * rest < top < rest / torch.finfo(probe.dtype).eps:
             top, probe = rest, probe - probe.mean()
     mean = (energy(operator(probe)) / energy(probe)).item()
-    return top, min(max(mean / top, 1e-4), 1.0), is_lopsided
+    power = top
+    if type(operator) is BlockSensing and len(others := operator.dense.svd().values[1:] ** 2):
+        # The schedule was learned on orthonormal rows, so other matrices are scaled by their usual direction.
+        power = others.mean().item()
+        is_lopsided = top > LOPSIDED * others[0].item()
+        if is_lopsided:
+            top, mean = others[0].item(), others.sum().item() / operator.side**2
+    return top, min(max(mean / top, 1e-4), 1.0), is_lopsided, power
 
 
 def _largest_eigenvalue(operator: Operator, probe: Tensor, without_mean: bool = False) -> float:

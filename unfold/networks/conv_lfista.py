@@ -101,7 +101,7 @@ class ConvLFISTA(Network, name="conv_lfista"):
         zeros = problem.zeros(b)
         data = Consistency.of(problem.operator, zeros)
         b, level, unit = _standardised(data, b, zeros)
-        noise = noise / unit / math.sqrt(data.squared_norm)
+        noise = noise / unit / math.sqrt(data.power)
         x = x_before = data.start(b, zeros)
         contrast = rms(x)
         z = zeros
