@@ -258,3 +258,14 @@ def test_the_bar_fills_only_with_the_last_pass(rng, monkeypatch, kind):
     monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
     imaging.denoise(noisy)
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("level", [0, 12])
+def test_white_noise_is_read_in_large_sensed_blocks(rng, caplog, binary, level):
+    matrix = rng.normal(size=(150, 1024)) / 32
+    matrix = (matrix > 0) / 16 if binary else matrix
+    blocks = data.camera()[40:136, 130:226].reshape(3, 32, 3, 32).swapaxes(1, 2).reshape(3, 3, 1024)
+    imaging.image_cs(blocks @ matrix.T + rng.normal(0, level, (3, 3, 150)), matrix)
+    (note,) = notes(caplog)
+    assert float(note.split()[-1].rstrip(".")) == pytest.approx(level, rel=0.25, abs=1)

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from unfold.imaging.block_noise import noise_in_blocks
 from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
 from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, stronger
 from unfold.imaging.prior_solver import steadied, through
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
-from unfold.problems.restoration import Restoration
+from unfold.problems.restoration import BlockSensing, Restoration
 
 #: The share of a reconstruction's patches in which noise is read. In more of them, texture would pass for it.
 FLATTEST = 0.02
@@ -40,6 +41,8 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
 
 def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
     """`through`, first as if there were no noise. Any that there is then shows in the image, and is measured there."""
+    if type(operator) is BlockSensing and (level := noise_in_blocks(operator, b)) is not None:
+        return through(prior, operator, b, level), Noise(WHITE, [level])
     is_spectrum = type(operator) is Fourier
     x = through(steadied(prior) if is_spectrum else prior, operator, b, 0.0)
     data = _consistency(operator, b)
