@@ -5,7 +5,8 @@ import math
 from torch import Tensor
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
-from unfold.imaging.noise_model import CORRELATED, Noise, smoothed
+from unfold.imaging.noise_model import CORRELATED, Noise
+from unfold.imaging.removed_noise import smoothed
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
 from unfold.imaging.wiener import wiener_filtered
 from unfold.networks.blind_denoiser import BlindDenoiser

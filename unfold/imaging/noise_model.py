@@ -4,7 +4,6 @@ import logging
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -12,6 +11,7 @@ from torch.nn import functional
 from unfold.imaging.blind_pass import blindly_denoised
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
+from unfold.imaging.removed_noise import equivalent_levels, equivalent_line, plainness_of
 from unfold.imaging.variance_lines import Lines, stabilised, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -30,18 +30,12 @@ SURE_RATIO = 1.12
 TEXTURE_PLAINNESS = 0.02
 #: The blind denoiser knows white noise well up to this level.
 KNOWN_LEVEL = 0.08
-#: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
-UNSEEN = 2
-#: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
-BLOCK, PLAINEST = 32, 0.8
 #: A noisy image has at least this plainness. With less, what is removed is partly texture.
 LEAST_PLAINNESS = 0.15
 #: A blurred one has little texture, so less will do.
 BLURRED_PLAINNESS = 0.05
 #: Behind an operator the prior filters in each iteration, and so does best with this share.
 ITERATED_SHARE = 0.4
-#: Correlated noise grows with the light if its variance rises by this factor.
-LEAST_CORRELATED_RISE = 2.5
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
@@ -107,13 +101,13 @@ def noise_of(
     if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
         return Noise(WHITE, levels)
     removed = sample - blindly_denoised(sample, black, blind)
-    plainness = _plainness(sample, removed)
+    plainness = plainness_of(sample, removed)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
-    of_colours = [max(plainness, _plainness(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
+    of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
     noise = planes.new_tensor(trusts)[:, None, None] * removed
-    lines = _equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
-    return Noise(CORRELATED, _equivalent_levels(noise), lines, plainness, trusts)
+    lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
+    return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts)
 
 
 def noise_in_blurred(planes: Tensor, black: float) -> Noise:
@@ -136,12 +130,6 @@ def _clipped(planes: Tensor) -> Tensor:
     return clipped
 
 
-def _plainness(sample: Tensor, removed: Tensor) -> float:
-    details = (torch.stack([plane - smoothed(plane) for plane in each]) for each in (removed, sample))
-    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in details)
-    return (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item()
-
-
 def _ratio(planes: Tensor) -> float:
     """The level in 2×2 means over that of white noise, in the plane where it is largest."""
     pairs = zip(functional.avg_pool2d(planes, 2), planes, strict=True)
@@ -159,7 +147,7 @@ def _is_texture(sample: Tensor, levels: list[float], black: float, blind: BlindD
     """The blind denoiser is asked, on a sample that is dimmed to a level that it knows."""
     gain = KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)
     dimmed = gain * sample
-    return _plainness(dimmed, dimmed - blindly_denoised(dimmed, gain * black, blind)) <= TEXTURE_PLAINNESS
+    return plainness_of(dimmed, dimmed - blindly_denoised(dimmed, gain * black, blind)) <= TEXTURE_PLAINNESS
 
 
 def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:
@@ -176,11 +164,6 @@ def note(found: list[Noise]) -> None:
     logging.getLogger("unfold").info("unfold: note: %s%s.", share, found[kinds.index(usual)].described())
 
 
-def smoothed(plane: Tensor) -> Tensor:
-    box = partial(functional.avg_pool2d, kernel_size=3, stride=1, padding=1, count_include_pad=False)
-    return box(box(plane[None]))[0]
-
-
 def _middle(planes: Tensor, side: int) -> Tensor:
     top, left = (max(0, (length - side) // 32 * 16) for length in planes.shape[1:])
     return planes[:, top : top + side, left : left + side]
@@ -194,27 +177,3 @@ def _spread_sample(planes: Tensor) -> Tensor:
             starts = (index * (length - part) // (PARTS - 1) // 16 * 16 for index in range(PARTS))
             planes = torch.cat([planes.narrow(axis, start, part) for start in starts], axis)
     return planes
-
-
-def _local_variances(noise: Tensor, block: int) -> Tensor:
-    """(plane, block): the largest of k²·variance(k×k means), for k = 1, 2 and 4."""
-    powers = {side: functional.avg_pool2d(noise, side).mul(side).square() for side in (1, 2, 4)}
-    return torch.stack([functional.avg_pool2d(each, block // side).flatten(1) for side, each in powers.items()]).amax(0)
-
-
-def _equivalent_levels(removed: Tensor) -> list[float]:
-    return (UNSEEN * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt()).tolist()
-
-
-def _equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
-    """Of one plane, if what was removed grows with the light."""
-    values = functional.avg_pool2d(clean, BLOCK // 2).flatten().cpu().numpy()
-    variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
-    dark, bright = np.quantile(values, [0.05, 0.95])
-    if not (bright - dark > 0.01 and variances.any()):
-        return ()
-    rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
-    gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
-    offset = max(offset, -gain * clean.min().item())  # the transform cuts off all that is below the line's zero
-    rises = gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
-    return ((float(gain), float(offset)),) if rises else ()

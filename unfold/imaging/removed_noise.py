@@ -1,0 +1,52 @@
+"""Measures what the blind denoiser removes from a sample of an image."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from unfold.imaging.variance_lines import Lines
+
+#: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
+UNSEEN = 2
+#: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
+BLOCK, PLAINEST = 32, 0.8
+#: Correlated noise grows with the light if its variance rises by this factor.
+LEAST_CORRELATED_RISE = 2.5
+
+
+def plainness_of(sample: Tensor, removed: Tensor) -> float:
+    details = (torch.stack([plane - smoothed(plane) for plane in each]) for each in (removed, sample))
+    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in details)
+    return (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item()
+
+
+def smoothed(plane: Tensor) -> Tensor:
+    box = partial(functional.avg_pool2d, kernel_size=3, stride=1, padding=1, count_include_pad=False)
+    return box(box(plane[None]))[0]
+
+
+def _local_variances(noise: Tensor, block: int) -> Tensor:
+    """(plane, block): the largest of k²·variance(k×k means), for k = 1, 2 and 4."""
+    powers = {side: functional.avg_pool2d(noise, side).mul(side).square() for side in (1, 2, 4)}
+    return torch.stack([functional.avg_pool2d(each, block // side).flatten(1) for side, each in powers.items()]).amax(0)
+
+
+def equivalent_levels(removed: Tensor) -> list[float]:
+    return (UNSEEN * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt()).tolist()
+
+
+def equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
+    """Of one plane, if what was removed grows with the light."""
+    values = functional.avg_pool2d(clean, BLOCK // 2).flatten().cpu().numpy()
+    variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
+    dark, bright = np.quantile(values, [0.05, 0.95])
+    if not (bright - dark > 0.01 and variances.any()):
+        return ()
+    rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
+    gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
+    offset = max(offset, -gain * clean.min().item())  # the transform cuts off all that is below the line's zero
+    rises = gain * bright + offset > LEAST_CORRELATED_RISE * (gain * dark + offset) > 0
+    return ((float(gain), float(offset)),) if rises else ()
