@@ -269,3 +269,15 @@ def test_white_noise_is_read_in_large_sensed_blocks(rng, caplog, binary, level):
     imaging.image_cs(blocks @ matrix.T + rng.normal(0, level, (3, 3, 150)), matrix)
     (note,) = notes(caplog)
     assert float(note.split()[-1].rstrip(".")) == pytest.approx(level, rel=0.25, abs=1)
+
+
+@pytest.mark.parametrize("white", [1, 255, 65535])
+@pytest.mark.parametrize("is_grey", [False, True], ids=["colour", "grey"])
+def test_a_dark_photograph_is_denoised_as_well_as_beside_a_lamp(rng, white, is_grey):
+    clean = 12 + 0.1 * gaussian_filter(data.astronaut()[30:126, 160:256].astype(float), (2, 2, 0))
+    clean = clean.mean(2) if is_grey else clean
+    dark = clean + grain(rng, clean.shape) / 2
+    lit = dark.copy()
+    lit[:2, :2] = 255
+    alone, beside = (imaging.denoise(image * white / 255)[8:] * 255 / white for image in (dark, lit))
+    assert psnr(alone, clean[8:]) > psnr(beside, clean[8:]) - 0.7 > psnr(dark, clean) + 2

@@ -24,13 +24,13 @@ def shipped_denoiser(device: torch.device = CPU) -> BlindDenoiser:
     return shipped_on("blind_denoiser", device)  # type: ignore[return-value]
 
 
-def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None) -> Tensor:
-    """By the network that is told nothing of the noise. It saw channels from 0 to 1, and grey as three equal ones."""
+def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None, exposure: float = 1) -> Tensor:
+    """By the network that is told nothing of the noise. It sees channels from 0 to `exposure`, and grey as three."""
     if planes.is_complex():
         raise InputError("a blind_denoiser takes no complex image: leave out checkpoint, or give a conv_lfista.")
     pyramid = (blind or shipped_denoiser()).pyramid
     weights = next(pyramid.parameters())
-    span = 1 - black
+    span = (1 - black) / exposure
     gain = math.sqrt(3) if len(planes) == 1 else 1.0
 
     def denoise(tile: Tensor) -> Tensor:

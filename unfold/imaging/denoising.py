@@ -25,12 +25,12 @@ FAINT_COLOUR = 0.1
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
     """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
     if isinstance(chosen, BlindDenoiser):
-        return blindly_denoised(planes, black, chosen)
+        return blindly_denoised(planes, black, chosen, noise.exposure)
 
     def by_network() -> Tensor:
         blind = shipped_denoiser(next(prior.parameters()).device)
         doubts = 1 - planes.new_tensor(noise.trusts)[:, None, None]
-        return blindly_denoised(planes, black, blind).lerp_(planes, doubts)
+        return blindly_denoised(planes, black, blind, noise.exposure).lerp_(planes, doubts)
 
     if noise.kind == CORRELATED and chosen is None and not noise.lines:
         result = by_network()

@@ -2,16 +2,14 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.imaging.blind_pass import blindly_denoised
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
-from unfold.imaging.removed_noise import equivalent_levels, equivalent_line, plainness_of
+from unfold.imaging.removed_noise import best_removal, equivalent_levels, equivalent_line, plainness_of, removal
 from unfold.imaging.variance_lines import Lines, stabilised, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -34,6 +32,8 @@ KNOWN_LEVEL = 0.08
 LEAST_PLAINNESS = 0.15
 #: A blurred one has little texture, so less will do.
 BLURRED_PLAINNESS = 0.05
+#: A dimmed one needs this many times as much.
+DIMMED_FACTOR = 3
 #: Behind an operator the prior filters in each iteration, and so does best with this share.
 ITERATED_SHARE = 0.4
 #: A smaller image has too few patches to tell one kind from another.
@@ -55,6 +55,8 @@ class Noise:
     plainness: float = 1.0
     #: For each plane or for all, the share of what it removes that is taken for noise.
     trusts: tuple[float, ...] = (1.0,)
+    #: How bright the image's peak is made for it.
+    exposure: float = 1.0
 
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
@@ -83,9 +85,13 @@ class Noise:
 
 @torch.no_grad()
 def noise_of(
-    planes: Tensor, black: float, blind: BlindDenoiser | None = None, least_plainness: float = LEAST_PLAINNESS
+    planes: Tensor,
+    black: float,
+    darkest: float = 1,
+    blind: BlindDenoiser | None = None,
+    least_plainness: float = LEAST_PLAINNESS,
 ) -> Noise:
-    """The channels run from `black`, which is at most 0, to 1."""
+    """The channels run from `black`, which is at most 0, to 1, which is at least the share `darkest` of white."""
     clipped = _clipped(planes) if len(planes) == 3 and not planes.is_complex() else None
     levels = [noise_in_image(plane, clipped=clipped) for plane in planes]
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
@@ -100,21 +106,18 @@ def noise_of(
     sample = _spread_sample(planes)
     if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
         return Noise(WHITE, levels)
-    removed = sample - blindly_denoised(sample, black, blind)
-    plainness = plainness_of(sample, removed)
+    removed, plainness, exposure = best_removal(sample, black, blind, darkest, DIMMED_FACTOR * least_plainness)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
     noise = planes.new_tensor(trusts)[:, None, None] * removed
     lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
-    return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts)
+    return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts, exposure)
 
 
 def noise_in_blurred(planes: Tensor, black: float) -> Noise:
-    """The blind denoiser takes the strongest noise for texture, of which a blur leaves none. Dimmed, it knows it."""
-    find = partial(noise_of, least_plainness=BLURRED_PLAINNESS)
-    found = find(planes, black)
-    return found if found.plainness >= LEAST_PLAINNESS else stronger(found, find(planes / 2, black / 2).scaled(2))
+    """In a picture that has little fine texture to mistake for it, as a blurred one."""
+    return noise_of(planes, black, 0, least_plainness=BLURRED_PLAINNESS)
 
 
 def stronger(*found: Noise) -> Noise:
@@ -145,9 +148,7 @@ def _looks_white(ratio: float, steepness: float) -> bool:
 
 def _is_texture(sample: Tensor, levels: list[float], black: float, blind: BlindDenoiser | None) -> bool:
     """The blind denoiser is asked, on a sample that is dimmed to a level that it knows."""
-    gain = KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)
-    dimmed = gain * sample
-    return plainness_of(dimmed, dimmed - blindly_denoised(dimmed, gain * black, blind)) <= TEXTURE_PLAINNESS
+    return removal(sample, black, blind, KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)).plainness <= TEXTURE_PLAINNESS
 
 
 def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:

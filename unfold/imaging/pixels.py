@@ -17,6 +17,8 @@ from unfold.tensors import refuse_masked
 OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
 #: Pixels that are converted at a time, so that no copy of a large image is made on the way.
 STRIP_PIXELS = 2**19
+#: The usual values of white. Noise that is not clipped may exceed them by this factor.
+WHITES, OVERSHOOT = (1, 255, 65535), 1.5
 
 
 def mixed(channels: Tensor, back: bool = False) -> Tensor:
@@ -80,6 +82,12 @@ class Pixels:
     def black(self) -> float:
         """The planes' value for no light. An image that is far from it, or below it, is taken to begin there."""
         return -self.level / self.unit if 0 < self.level < 10 * self.unit else 0.0
+
+    @property
+    def exposure(self) -> float:
+        """The brightest pixel as a share of white, or 0 if the scale is none of the usual ones."""
+        peak = self.unit * (1 - self.black)
+        return next((min(1.0, peak / white) for white in WHITES if peak <= OVERSHOOT * white), 0.0)
 
     def _fitted(self, known: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if known.shape == self.array.shape:

@@ -1,13 +1,16 @@
 """Measures what the blind denoiser removes from a sample of an image."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unfold.imaging.blind_pass import blindly_denoised
 from unfold.imaging.variance_lines import Lines
+from unfold.networks.blind_denoiser import BlindDenoiser
 
 #: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
 UNSEEN = 2
@@ -15,6 +18,33 @@ UNSEEN = 2
 BLOCK, PLAINEST = 32, 0.8
 #: Correlated noise grows with the light if its variance rises by this factor.
 LEAST_CORRELATED_RISE = 2.5
+#: Stretched to white, a dark picture has stronger noise than the network knows. So it also sees these exposures.
+EXPOSURES = (0.5, 0.25, 0.1)
+#: One of those is taken only if it leaves at most this share of the detail that the best so far leaves.
+BETTER = 0.85
+
+
+class Removal(NamedTuple):
+    """What the network takes from a sample, at one exposure."""
+
+    removed: Tensor
+    plainness: float
+    exposure: float
+
+
+def removal(sample: Tensor, black: float, blind: BlindDenoiser | None, exposure: float = 1) -> Removal:
+    removed = sample - blindly_denoised(sample, black, blind, exposure)
+    return Removal(removed, plainness_of(sample, removed), exposure)
+
+
+def best_removal(sample: Tensor, black: float, blind: BlindDenoiser | None, darkest: float, sure: float) -> Removal:
+    """At an exposure from 1 to `darkest`. Dimmed texture can pass for noise, so it needs a `sure` plainness."""
+    best = removal(sample, black, blind)
+    for exposure in sorted({max(each, darkest) for each in EXPOSURES if darkest < BETTER}, reverse=True):
+        dimmed = removal(sample, black, blind, exposure)
+        if dimmed.plainness > max(sure, 1 - BETTER * (1 - best.plainness)):
+            best = dimmed
+    return best
 
 
 def plainness_of(sample: Tensor, removed: Tensor) -> float:

@@ -108,7 +108,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
     pixels = Pixels(image)
-    noises = _noises(pixels, noise, partial(noise_of, blind=blind))
+    noises = _noises(pixels, noise, partial(noise_of, darkest=pixels.exposure, blind=blind))
     images = list(zip(pixels.planes, noises, strict=True))
     with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
         for planes, found in images:
