@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import product
 from typing import Any
@@ -11,17 +10,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfold.errors import InputError, check_positive
+from unfold.errors import InputError
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.imaging.noise_behind import restored_behind, with_found_noise
+from unfold.imaging.noise_behind import restored_behind
 from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
+from unfold.imaging.restorer import Restorer, given_level
 from unfold.io.layout import as_items
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.consistency import kind_of
-from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
+from unfold.networks.conv_lfista import ITERATIONS
 from unfold.problems import Mask, Operator
 from unfold.problems.external import as_operator
 from unfold.problems.restoration import BlockSensing, Blur, Flatten, Restoration
@@ -35,44 +35,13 @@ MARGIN = 48
 LEAST_BLUR_NOISE = 1e-3
 
 
-def _scaled(noise: float | None, unit: float) -> float | None:
-    return None if noise is None else check_positive("noise", noise, or_zero=True) / unit
-
-
 def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float], Noise]) -> list[Noise]:
     """That of each image. A given one is white."""
-    if (level := _scaled(noise, pixels.unit)) is not None:
+    if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours)] * len(pixels.planes)
     found = [find(planes, pixels.black) for planes in pixels.planes]
     note([each.scaled(pixels.unit) for each in found])
     return found
-
-
-@dataclass
-class _Restorer:
-    """Restores the measurements of one call, and notes the noise that it found in them."""
-
-    prior: ConvLFISTA
-    noise: float | None
-    blindly: Callable[[ConvLFISTA, Operator, Tensor], tuple[Tensor, Noise]] = with_found_noise
-    found: list[Noise] = field(default_factory=list)
-
-    def __call__(self, operator: Operator, b: Tensor, unit: float) -> Tensor:
-        """`b` is the user's over `unit`."""
-        if (level := _scaled(self.noise, unit)) is not None:
-            return through(self.prior, operator, b, level)
-        image, found = self.blindly(self.prior, operator, b)
-        self.found.append(found.scaled(unit))
-        return image
-
-    def passes(self, kind: str) -> int:
-        """The most that the prior makes over an image. Finding the noise takes a reconstruction of its own."""
-        return ITERATIONS[kind] * (2 if self.noise is None else 1)
-
-    def note(self) -> None:
-        """The median of all planes, tiles and signals."""
-        if self.found:
-            note([sorted(self.found, key=lambda noise: noise.levels)[len(self.found) // 2]])
 
 
 def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
@@ -185,7 +154,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
         True
     """
-    restorer = _Restorer(prior_of(checkpoint, image), noise)
+    restorer = Restorer(prior_of(checkpoint, image), noise)
     pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
@@ -227,7 +196,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         >>> image.shape, bool(abs(image - 1).max() < 0.01)
         ((16, 24), True)
     """
-    restorer = _Restorer(prior_of(checkpoint, measurements), noise)
+    restorer = Restorer(prior_of(checkpoint, measurements), noise)
     b = as_tensor(measurements, "the measurements").cpu()
     block = BlockSensing(matrix, (1, 1))
     if b.dim() < 3 or b.shape[-1] != block.output_shape[-1]:
@@ -263,7 +232,7 @@ def reconstruct(
     b: Any, operator: Any, noise: float | None = None, *, shape: Any = None, checkpoint: Checkpoint = None
 ) -> Any:
     """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
-    restorer = _Restorer(prior_of(checkpoint, b), noise, restored_behind)
+    restorer = Restorer(prior_of(checkpoint, b), noise, restored_behind)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
