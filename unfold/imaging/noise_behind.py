@@ -1,14 +1,13 @@
 """Restores a measurement whose noise is not given, and finds that noise behind its operator."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from unfold.imaging.block_noise import noise_in_blocks
 from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
-from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, stronger
+from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, stronger
 from unfold.imaging.prior_solver import steadied, through
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -35,12 +34,12 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
     if not isinstance(operator, Mask) and b.numel() == math.prod(operator.input_shape):
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
         picture = b if b.dim() == 2 else b.reshape(operator.input_shape)
-        found = stronger(found, _other_than_white(picture, noise_in_blurred))
+        found = stronger(found, _other_than_white(picture))
     return through(prior, operator, b, found.for_iterations().levels[0]), found
 
 
 def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
-    """`through`, first as if there were no noise. Any that there is then shows in the image, and is measured there."""
+    """`through`, first as if there were no noise. White noise then shows in the image, and is measured there."""
     if type(operator) is BlockSensing and (level := noise_in_blocks(operator, b)) is not None:
         return through(prior, operator, b, level), Noise(WHITE, [level])
     is_spectrum = type(operator) is Fourier
@@ -49,14 +48,13 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     # The share of the image's directions that are measured, and how much the operator typically scales those.
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
     gain = math.sqrt(data.squared_norm * data.coverage / measured)
-    found = stronger(Noise(WHITE, [_white_level(x, gain * _shown_share(data, b, x), data)]), _other_than_white(x))
-    (level,) = found.for_iterations().levels
+    level = _white_level(x, gain * _shown_share(data, b, x), data)
     contrast = x.std().item()
     share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
     share = share if share * level > NEGLIGIBLE * contrast else 0.0
     if share or is_spectrum:
         x = through(prior, operator, b, gain * share * level)
-    return x, found.scaled(gain * share)
+    return x, Noise(WHITE, [gain * share * level])
 
 
 def _consistency(operator: Operator, b: Tensor) -> Consistency:
@@ -82,8 +80,8 @@ def _white_level(x: Tensor, shown: float, data: Consistency) -> float:
     return flattest / shown / math.sqrt(min(shown, 1.0))
 
 
-def _other_than_white(image: Tensor, find: Callable[[Tensor, float], Noise] = noise_of) -> Noise:
-    """Its level is 0 if it is white."""
+def _other_than_white(image: Tensor) -> Noise:
+    """In a blurred picture. Its level is 0 if it is white."""
     peak = image.abs().max().item() or 1.0  # the blind denoiser needs an image's scale
-    found = find(image[None] / peak, min(0.0, image.real.min().item() / peak))
+    found = noise_in_blurred(image[None] / peak, min(0.0, image.real.min().item() / peak))
     return Noise(WHITE, [0.0]) if found.kind == WHITE else found.scaled(peak)

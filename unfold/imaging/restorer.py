@@ -1,16 +1,22 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from unfold.errors import check_positive
-from unfold.imaging.noise_behind import with_found_noise
-from unfold.imaging.noise_model import Noise, note
+from unfold.imaging.denoising import denoised
+from unfold.imaging.noise_behind import GRAIN, NEGLIGIBLE, with_found_noise
+from unfold.imaging.noise_model import LEAST_SIDE, WHITE, Noise, noise_of
+from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
+
+#: Those of the blind denoiser and of the prior.
+CLEANING_PASSES = 2
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -19,12 +25,19 @@ def given_level(noise: float | None, unit: float) -> float | None:
 
 @dataclass
 class Restorer:
-    """Restores the measurements of one call, and notes the noise that it found in them."""
+    """Restores the measurements of one call, and notes the noise that it found in them.
+
+    White noise is found behind the operator. The iterations fit any other kind as if it were the scene's, so that is
+    found in the restored image, and removed there as `denoise` would.
+    """
 
     prior: ConvLFISTA
     noise: float | None
+    #: Whether the prior is the user's own, and so the only network that filters.
+    is_chosen: bool
     blindly: Callable[[ConvLFISTA, Operator, Tensor], tuple[Tensor, Noise]] = with_found_noise
     found: list[Noise] = field(default_factory=list)
+    left: list[Noise] = field(default_factory=list)
 
     def __call__(self, operator: Operator, b: Tensor, unit: float) -> Tensor:
         """`b` is the user's over `unit`."""
@@ -34,11 +47,42 @@ class Restorer:
         self.found.append(found.scaled(unit))
         return image
 
+    def clean(self, pixels: Pixels) -> None:
+        """Removes the noise that is left in restored images."""
+        if self.noise is not None or pixels.planes.is_complex() or min(pixels.planes.shape[2:]) < LEAST_SIDE:
+            return
+        for planes in pixels.planes:
+            opponent = planes if pixels.is_mixed else mixed(planes)
+            left = noise_of(opponent, pixels.black, pixels.exposure)
+            # A white reading under the grain's is of the scene, or has been removed once already.
+            least = 2 * GRAIN if left.kind == WHITE else NEGLIGIBLE
+            if max(left.levels) > least * opponent[0].std().item():
+                self.left.append(left.scaled(pixels.unit))
+                opponent = denoised(opponent, left, pixels.black, self.prior, self.prior if self.is_chosen else None)
+                planes.copy_(opponent if pixels.is_mixed else mixed(opponent, back=True))
+
+    def cleaned(self, image: Tensor) -> Tensor:
+        """One grey image, in the user's units."""
+        if self.noise is not None or min(image.shape) < LEAST_SIDE:
+            return image
+        count = len(self.left)
+        self.clean(pixels := Pixels(image))
+        return pixels.restored() if len(self.left) > count else image
+
     def passes(self, kind: str) -> int:
-        """The most that the prior makes over an image. Finding the noise takes a reconstruction of its own."""
-        return ITERATIONS[kind] * (2 if self.noise is None else 1)
+        """The most that the networks make over an image. Finding the noise may take a reconstruction of its own."""
+        if self.noise is not None:
+            return ITERATIONS[kind]
+        return ITERATIONS[kind] * (1 if kind == "blocks" else 2) + CLEANING_PASSES
 
     def note(self) -> None:
-        """The median of all planes, tiles and signals."""
-        if self.found:
-            note([sorted(self.found, key=lambda noise: noise.levels)[len(self.found) // 2]])
+        """The medians of all planes, tiles and signals."""
+        clauses = [f"in the restored image, {_median(self.left).described()}"] if self.left else []
+        if self.found and (any(_median(self.found).levels) or not clauses):
+            clauses.insert(0, _median(self.found).described())
+        if clauses:
+            logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))
+
+
+def _median(found: list[Noise]) -> Noise:
+    return sorted(found, key=lambda noise: noise.levels)[len(found) // 2]

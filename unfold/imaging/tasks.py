@@ -44,11 +44,14 @@ def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float],
     return found
 
 
-def _each_plane(pixels: Pixels, passes: int, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
+def _each_plane(pixels: Pixels, restore: Callable[[Tensor, tuple[int, int]], Tensor]) -> None:
     planes = pixels.planes
-    with progress(passes * planes.numel() * (1 + planes.is_complex())):
-        for place in product(range(len(planes)), range(planes.shape[1])):
-            planes[place] = restore(planes[place], place)
+    for place in product(range(len(planes)), range(planes.shape[1])):
+        planes[place] = restore(planes[place], place)
+
+
+def _real_count(planes: Tensor) -> int:
+    return planes.numel() * (1 + planes.is_complex())
 
 
 @shielded
@@ -128,7 +131,8 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
 
         return in_faded_tiles(restore_tile, shape, MARGIN + max(kernel.shape))
 
-    _each_plane(pixels, ITERATIONS["blur"], restore)
+    with progress(ITERATIONS["blur"] * _real_count(pixels.planes)):
+        _each_plane(pixels, restore)
     return pixels.restored(1 / gain)
 
 
@@ -154,7 +158,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         >>> bool(abs(unfold.imaging.inpaint(ramp * known, known) - ramp).mean() < 0.01)
         True
     """
-    restorer = Restorer(prior_of(checkpoint, image), noise)
+    restorer = Restorer(prior_of(checkpoint, image), noise, checkpoint is not None)
     pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
@@ -168,7 +172,9 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
 
         return in_faded_tiles(restore_tile, known.shape, MARGIN)
 
-    _each_plane(pixels, restorer.passes("mask"), restore)
+    with progress(restorer.passes("mask") * _real_count(pixels.planes)):
+        _each_plane(pixels, restore)
+        restorer.clean(pixels)
     restorer.note()
     return pixels.restored()
 
@@ -196,7 +202,7 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         >>> image.shape, bool(abs(image - 1).max() < 0.01)
         ((16, 24), True)
     """
-    restorer = Restorer(prior_of(checkpoint, measurements), noise)
+    restorer = Restorer(prior_of(checkpoint, measurements), noise, checkpoint is not None)
     b = as_tensor(measurements, "the measurements").cpu()
     block = BlockSensing(matrix, (1, 1))
     if b.dim() < 3 or b.shape[-1] != block.output_shape[-1]:
@@ -213,17 +219,18 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         return in_faded_tiles(restore_tile, blocks, math.ceil(MARGIN / block.side), block.side)
 
     with progress(restorer.passes("blocks") * b.shape[:-1].numel() * block.side**2):
-        images = _each_signal(b, 3, restore)
+        images = _each_signal(b, 3, restore, restorer)
     restorer.note()
     return in_kind_of(measurements, images)
 
 
-def _each_signal(b: Tensor, axes: int, restore: Callable[[Tensor, float], Tensor]) -> np.ndarray:
+def _each_signal(b: Tensor, axes: int, restore: Callable[[Tensor, float], Tensor], restorer: Restorer) -> np.ndarray:
     """Each goes through restore(signal / unit, unit), in single precision and at a peak of 1."""
     images = []
     for signal in b.reshape(-1, *b.shape[-axes:]):
         unit = signal.abs().max().item() or 1.0
-        images.append(cast(restore(to_single(signal / unit), unit), b.dtype) * unit)
+        image = restore(to_single(signal / unit), unit)
+        images.append(restorer.cleaned(cast(image, b.dtype) * unit))
     return torch.stack(images).reshape(*b.shape[:-axes], *images[0].shape).numpy()
 
 
@@ -232,7 +239,7 @@ def reconstruct(
     b: Any, operator: Any, noise: float | None = None, *, shape: Any = None, checkpoint: Checkpoint = None
 ) -> Any:
     """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
-    restorer = Restorer(prior_of(checkpoint, b), noise, restored_behind)
+    restorer = Restorer(prior_of(checkpoint, b), noise, checkpoint is not None, restored_behind)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
@@ -243,7 +250,7 @@ def reconstruct(
     signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
     Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))
     with progress(restorer.passes(kind_of(on_images)) * math.prod(leading) * math.prod(on_images.input_shape)):
-        images = _each_signal(signals, len(on_images.output_shape), partial(restorer, on_images))
+        images = _each_signal(signals, len(on_images.output_shape), partial(restorer, on_images), restorer)
     restorer.note()
     return in_kind_of(b, images)
 
