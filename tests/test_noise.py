@@ -281,3 +281,40 @@ def test_a_dark_photograph_is_denoised_as_well_as_beside_a_lamp(rng, white, is_g
     lit[:2, :2] = 255
     alone, beside = (imaging.denoise(image * white / 255)[8:] * 255 / white for image in (dark, lit))
     assert psnr(alone, clean[8:]) > psnr(beside, clean[8:]) - 0.7 > psnr(dark, clean) + 2
+
+
+@pytest.mark.parametrize(
+    "kernel", [np.ones((1, 9)) / 9, gaussian_filter(np.pad([[1.0]], 3), 0.8)], ids=["line", "mild"]
+)
+def test_white_noise_on_texture_that_a_blur_spares_is_not_missed(rng, kernel):
+    clean = data.gravel()[:96, :96].astype(float)
+    blurred = convolve(clean, kernel) + rng.normal(0, 2.5, clean.shape)
+    assert psnr(imaging.deblur(blurred, kernel), clean) > psnr(imaging.deblur(blurred, kernel, 2.5), clean) - 1
+
+
+@pytest.mark.parametrize("as_operator", [False, True])
+def test_deblurring_does_not_blow_up_photon_noise_in_bright_cells(rng, as_operator):
+    field = gaussian_filter(rng.normal(size=(128, 128)), 6, mode="wrap")
+    clean = 1 + 100 * np.maximum(field / field.std() - 0.7, 0)
+    kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)
+    blurred = 3.0 * rng.poisson(convolve(clean, kernel, mode="wrap") / 3)
+    restore, blur = (imaging.reconstruct, Convolution(kernel, clean.shape)) if as_operator else (imaging.deblur, kernel)
+    assert psnr(restore(blurred, blur), clean) > psnr(blurred, clean) + 6
+
+
+def test_correlated_noise_is_removed_behind_fourier_samples(rng, caplog):
+    clean = gaussian_filter(data.camera()[60:156, 180:276].astype(float), 1.2)
+    mask = rng.random(clean.shape) * np.hypot(*np.meshgrid(*[np.fft.fftfreq(96)] * 2)) < 0.1
+    b = mask * np.fft.fft2(clean + grain(rng, clean.shape), norm="ortho")
+    blind, exact = (imaging.reconstruct(b, Fourier(mask, real=True, centred=False), s).real for s in (None, 0))
+    assert psnr(blind, clean) > psnr(exact, clean) + 1
+    (note,) = notes(caplog)
+    assert "in the restored image, the noise is correlated" in note
+
+
+@pytest.mark.parametrize("own_masks", [False, True])
+def test_inpainting_removes_a_cameras_noise_from_all_colours(rng, own_masks):
+    clean = gaussian_filter(data.astronaut()[30:94, 160:224] * 0.8 + 25, (1.2, 1.2, 0))
+    noisy = clean + grain(rng, clean.shape) / 2
+    known = rng.random(clean.shape[: 2 + own_masks]) < 0.8
+    assert psnr(imaging.inpaint(noisy, known), clean) > psnr(imaging.denoise(noisy), clean) - 1 > psnr(noisy, clean)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from unfold.imaging.block_noise import noise_in_blocks
+from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
-from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, stronger
+from unfold.imaging.noise_model import PHOTON, WHITE, Noise
+from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import steadied, through
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -22,20 +24,26 @@ GRAIN = 0.015
 NEGLIGIBLE = 0.003
 
 
-def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
-    """For any operator. Noise is sought first where that gives no signal, and in a measurement that is a picture."""
+def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1) -> tuple[Tensor, Noise]:
+    """For any operator. Noise is sought first where that gives no signal, and in a measurement that is a picture.
+
+    `b` is the user's over its peak, `unit`.
+    """
     data = _consistency(operator, b)
     # Where a few directions dwarf the rest, those only seem weak.
     is_even = data.coverage > 2 * WEAK and not data.is_lopsided
     weak = noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
     if weak is None:
         return with_found_noise(prior, operator, b)
-    found = Noise(WHITE, [weak])
-    if not isinstance(operator, Mask) and b.numel() == math.prod(operator.input_shape):
+    if not (isinstance(operator, Mask) or b.is_complex()) and b.numel() == math.prod(operator.input_shape):
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
-        picture = b if b.dim() == 2 else b.reshape(operator.input_shape)
-        found = stronger(found, _other_than_white(picture))
-    return through(prior, operator, b, found.for_iterations().levels[0]), found
+        picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
+        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit))
+        if found.kind != WHITE:
+            (level,) = made_ready(prior, picture, found)
+            if found.kind == PHOTON or found.levels[0] > weak:
+                return through(prior, operator, picture.reshape(b.shape), level), found
+    return through(prior, operator, b, weak), Noise(WHITE, [weak])
 
 
 def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
@@ -78,10 +86,3 @@ def _white_level(x: Tensor, shown: float, data: Consistency) -> float:
         return flattest / shown * flattest / max(flattest, noise_in_image(x, 0.5))
     # The prior moves noise from flat parts into textures, the more the less is measured.
     return flattest / shown / math.sqrt(min(shown, 1.0))
-
-
-def _other_than_white(image: Tensor) -> Noise:
-    """In a blurred picture. Its level is 0 if it is white."""
-    peak = image.abs().max().item() or 1.0  # the blind denoiser needs an image's scale
-    found = noise_in_blurred(image[None] / peak, min(0.0, image.real.min().item() / peak))
-    return Noise(WHITE, [0.0]) if found.kind == WHITE else found.scaled(peak)

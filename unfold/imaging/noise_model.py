@@ -30,12 +30,8 @@ TEXTURE_PLAINNESS = 0.02
 KNOWN_LEVEL = 0.08
 #: A noisy image has at least this plainness. With less, what is removed is partly texture.
 LEAST_PLAINNESS = 0.15
-#: A blurred one has little texture, so less will do.
-BLURRED_PLAINNESS = 0.05
-#: A dimmed one needs this many times as much.
+#: Dimmed, it needs this many times as much.
 DIMMED_FACTOR = 3
-#: Behind an operator the prior filters in each iteration, and so does best with this share.
-ITERATED_SHARE = 0.4
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: The side of the sample on which correlated noise is measured, and its parts along an axis of a larger image.
@@ -62,11 +58,6 @@ class Noise:
         """That of the image times `unit`."""
         lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
         return replace(self, levels=[level * unit for level in self.levels], lines=lines)
-
-    def for_iterations(self) -> "Noise":
-        """At the levels that the prior should be told behind an operator."""
-        share = ITERATED_SHARE if self.kind == CORRELATED else 1.0
-        return replace(self, levels=[share * level for level in self.levels])
 
     def described(self) -> str:
         if not any(self.levels):
@@ -113,16 +104,6 @@ def noise_of(
     noise = planes.new_tensor(trusts)[:, None, None] * removed
     lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
     return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts, exposure)
-
-
-def noise_in_blurred(planes: Tensor, black: float) -> Noise:
-    """In a picture that has little fine texture to mistake for it, as a blurred one."""
-    return noise_of(planes, black, 0, least_plainness=BLURRED_PLAINNESS)
-
-
-def stronger(*found: Noise) -> Noise:
-    """Behind an operator."""
-    return max(found, key=lambda noise: noise.for_iterations().levels[0])
 
 
 def _clipped(planes: Tensor) -> Tensor:

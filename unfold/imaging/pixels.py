@@ -27,6 +27,11 @@ def mixed(channels: Tensor, back: bool = False) -> Tensor:
     return torch.tensordot(matrix, channels, 1) if len(channels) == 3 else channels
 
 
+def exposure_of(peak: float) -> float:
+    """The brightest pixel as a share of white, or 0 if the scale is none of the usual ones."""
+    return next((min(1.0, peak / white) for white in WHITES if peak <= OVERSHOOT * white), 0.0)
+
+
 def as_array(values: Any, name: str) -> np.ndarray:
     """In its own type, without a copy."""
     refuse_masked(values, name)
@@ -85,9 +90,7 @@ class Pixels:
 
     @property
     def exposure(self) -> float:
-        """The brightest pixel as a share of white, or 0 if the scale is none of the usual ones."""
-        peak = self.unit * (1 - self.black)
-        return next((min(1.0, peak / white) for white in WHITES if peak <= OVERSHOOT * white), 0.0)
+        return exposure_of(self.unit * (1 - self.black))
 
     def _fitted(self, known: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if known.shape == self.array.shape:

@@ -1,14 +1,13 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
 from unfold.errors import check_positive
 from unfold.imaging.denoising import denoised
-from unfold.imaging.noise_behind import GRAIN, NEGLIGIBLE, with_found_noise
+from unfold.imaging.noise_behind import GRAIN, restored_behind, with_found_noise
 from unfold.imaging.noise_model import LEAST_SIDE, WHITE, Noise, noise_of
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
@@ -35,7 +34,8 @@ class Restorer:
     noise: float | None
     #: Whether the prior is the user's own, and so the only network that filters.
     is_chosen: bool
-    blindly: Callable[[ConvLFISTA, Operator, Tensor], tuple[Tensor, Noise]] = with_found_noise
+    #: Whether the operator may be of any kind.
+    is_general: bool = False
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
 
@@ -43,7 +43,10 @@ class Restorer:
         """`b` is the user's over `unit`."""
         if (level := given_level(self.noise, unit)) is not None:
             return through(self.prior, operator, b, level)
-        image, found = self.blindly(self.prior, operator, b)
+        if self.is_general:
+            image, found = restored_behind(self.prior, operator, b, unit)
+        else:
+            image, found = with_found_noise(self.prior, operator, b)
         self.found.append(found.scaled(unit))
         return image
 
@@ -54,8 +57,8 @@ class Restorer:
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
-            # A white reading under the grain's is of the scene, or has been removed once already.
-            least = 2 * GRAIN if left.kind == WHITE else NEGLIGIBLE
+            # Less is the scene's own grain. Faint white noise has been removed once already.
+            least = 2 * GRAIN if left.kind == WHITE else GRAIN
             if max(left.levels) > least * opponent[0].std().item():
                 self.left.append(left.scaled(pixels.unit))
                 opponent = denoised(opponent, left, pixels.black, self.prior, self.prior if self.is_chosen else None)

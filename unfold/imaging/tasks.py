@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.imaging.noise_behind import restored_behind
-from unfold.imaging.noise_model import WHITE, Noise, noise_in_blurred, noise_of, note
+from unfold.imaging.noise_model import WHITE, Noise, noise_of, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
 from unfold.imaging.restorer import Restorer, given_level
@@ -35,11 +35,11 @@ MARGIN = 48
 LEAST_BLUR_NOISE = 1e-3
 
 
-def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float], Noise]) -> list[Noise]:
+def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, float], Noise]) -> list[Noise]:
     """That of each image. A given one is white."""
     if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours)] * len(pixels.planes)
-    found = [find(planes, pixels.black) for planes in pixels.planes]
+    found = [find(planes, pixels.black, pixels.exposure) for planes in pixels.planes]
     note([each.scaled(pixels.unit) for each in found])
     return found
 
@@ -80,7 +80,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
     pixels = Pixels(image)
-    noises = _noises(pixels, noise, partial(noise_of, darkest=pixels.exposure, blind=blind))
+    noises = _noises(pixels, noise, partial(noise_of, blind=blind))
     images = list(zip(pixels.planes, noises, strict=True))
     with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
         for planes, found in images:
@@ -120,10 +120,10 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     if kernel.is_complex() or not kernel.sum() > 1e-3 * kernel.abs().sum():
         raise InputError("the kernel is complex, or its sum is not positive: give a blur, or use imaging.reconstruct.")
     gain = kernel.sum().item()
-    noises = [found.for_iterations() for found in _noises(pixels, noise, noise_in_blurred)]
+    noises = _noises(pixels, noise, noise_in_blurred)
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
-        sigma = max(noises[place[0]].levels[place[1]], LEAST_BLUR_NOISE)
+        sigma = max(levels[place[0]][place[1]], LEAST_BLUR_NOISE)
 
         def restore_tile(rows: slice, columns: slice) -> Tensor:
             blur = Blur(kernel / gain, plane[rows, columns].shape)
@@ -132,6 +132,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         return in_faded_tiles(restore_tile, shape, MARGIN + max(kernel.shape))
 
     with progress(ITERATIONS["blur"] * _real_count(pixels.planes)):
+        levels = [made_ready(prior, planes, found) for planes, found in zip(pixels.planes, noises, strict=True)]
         _each_plane(pixels, restore)
     return pixels.restored(1 / gain)
 
@@ -239,7 +240,7 @@ def reconstruct(
     b: Any, operator: Any, noise: float | None = None, *, shape: Any = None, checkpoint: Checkpoint = None
 ) -> Any:
     """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
-    restorer = Restorer(prior_of(checkpoint, b), noise, checkpoint is not None, restored_behind)
+    restorer = Restorer(prior_of(checkpoint, b), noise, checkpoint is not None, is_general=True)
     on_images = _on_images(operator, shape)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
