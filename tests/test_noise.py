@@ -318,3 +318,11 @@ def test_inpainting_removes_a_cameras_noise_from_all_colours(rng, own_masks):
     noisy = clean + grain(rng, clean.shape) / 2
     known = rng.random(clean.shape[: 2 + own_masks]) < 0.8
     assert psnr(imaging.inpaint(noisy, known), clean) > psnr(imaging.denoise(noisy), clean) - 1 > psnr(noisy, clean)
+
+
+def test_photon_noise_is_found_behind_a_mask(rng, caplog):
+    fibres = gaussian_filter(rng.normal(size=(96, 96)), (4, 1))
+    clean = 100 * np.linspace(0.2, 1, 96) ** 2 * np.exp(0.4 * fibres / fibres.std())
+    noisy, known = 4.0 * rng.poisson(clean / 4), rng.random(clean.shape) < 0.5
+    assert psnr(imaging.inpaint(noisy, known), clean) > psnr(imaging.inpaint(noisy, known, 14), clean) - 0.5
+    assert "the noise grows with the light" in notes(caplog)[0]

@@ -7,10 +7,13 @@ from torch import Tensor
 
 from unfold.imaging.block_noise import noise_in_blocks
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
-from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions
-from unfold.imaging.noise_model import PHOTON, WHITE, Noise
+from unfold.imaging.denoising import PLAIN
+from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions, tilt
+from unfold.imaging.noise_model import LEAST_SIDE, PHOTON, WHITE, Noise
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import steadied, through
+from unfold.imaging.removed_noise import best_removal
+from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
 from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
@@ -22,6 +25,8 @@ FLATTEST = 0.02
 GRAIN = 0.015
 #: Noise under this share of the contrast, which is less than that of rounding to 8 bits, changes no result.
 NEGLIGIBLE = 0.003
+#: Filling in tilts the spectrum of photon noise up to this. Texture that grows with the light has more.
+PHOTON_TILT = 4.5
 
 
 def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1) -> tuple[Tensor, Noise]:
@@ -56,12 +61,19 @@ def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[
     # The share of the image's directions that are measured, and how much the operator typically scales those.
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
     gain = math.sqrt(data.squared_norm * data.coverage / measured)
-    level = _white_level(x, gain * _shown_share(data, b, x), data)
+    shown = gain * _shown_share(data, b, x)
+    level = _white_level(x, shown, data)
+    lines = _photon_lines(x) if shown else ()
+    if lines:
+        # A plain scene's noise is left for the denoisers, which follow its growth, as one level cannot.
+        level = 0.0 if _is_plain(x) else max(level, typical_level(x[None], lines) / shown)
     contrast = x.std().item()
     share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
     share = share if share * level > NEGLIGIBLE * contrast else 0.0
     if share or is_spectrum:
         x = through(prior, operator, b, gain * share * level)
+    if lines:
+        return x, Noise(PHOTON, [share * level], tuple((a / shown**2, c / shown**2) for a, c in lines)).scaled(gain)
     return x, Noise(WHITE, [gain * share * level])
 
 
@@ -74,6 +86,16 @@ def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
     probe = torch.randn(b.shape, dtype=b.dtype, generator=torch.Generator().manual_seed(0))
     rho = b.real.new_full((1, 1, 1), data.coverage / 100)
     return noise_in_image(data.correction(torch.zeros_like(x)[None], probe[None], rho)[0])
+
+
+def _photon_lines(x: Tensor) -> Lines:
+    """Of a first reconstruction. Under such noise its flattest patches are the darkest, and show too little."""
+    lines = () if x.is_complex() or min(x.shape) < LEAST_SIDE else variance_lines(x[None])
+    return lines if lines and tilt(stabilised(x[None], lines)[0]) < PHOTON_TILT else ()
+
+
+def _is_plain(x: Tensor) -> bool:
+    return best_removal(x[None] / x.abs().max(), 0.0, None, 0.0, PLAIN).plainness > PLAIN
 
 
 def _white_level(x: Tensor, shown: float, data: Consistency) -> float:

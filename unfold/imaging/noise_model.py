@@ -10,7 +10,7 @@ from torch.nn import functional
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
 from unfold.imaging.removed_noise import best_removal, equivalent_levels, equivalent_line, plainness_of, removal
-from unfold.imaging.variance_lines import Lines, stabilised, variance_lines
+from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
@@ -91,9 +91,7 @@ def noise_of(
     middle = _middle(planes, 4 * MEASURED_SIDE)
     lines = variance_lines(mixed(middle, back=True))
     if lines and _is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO):
-        gains, offsets = planes.new_tensor(lines).T
-        typical = (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
-        return Noise(PHOTON, [typical] * len(planes), lines)
+        return Noise(PHOTON, [typical_level(planes, lines)] * len(planes), lines)
     sample = _spread_sample(planes)
     if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
         return Noise(WHITE, levels)

@@ -82,6 +82,12 @@ def _scaled_to(line: tuple[float, float], readings: Readings) -> tuple[float, fl
     return factor * gain, factor * float(offset)
 
 
+def typical_level(planes: Tensor, lines: Lines) -> float:
+    """The root of the mean variance."""
+    gains, offsets = planes.new_tensor(lines).T
+    return (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
+
+
 def stabilised(planes: Tensor, lines: Lines) -> Tensor:
     """By Anscombe's transform, after which the noise has a variance of 1."""
     gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
