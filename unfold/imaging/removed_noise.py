@@ -22,6 +22,8 @@ LEAST_CORRELATED_RISE = 2.5
 EXPOSURES = (0.5, 0.25, 0.1)
 #: One of those is taken only if it leaves at most this share of the detail that the best so far leaves.
 BETTER = 0.85
+#: A picture whose peak is at least this share of white is not dimmed.
+BRIGHT = 0.85
 
 
 class Removal(NamedTuple):
@@ -40,7 +42,9 @@ def removal(sample: Tensor, black: float, blind: BlindDenoiser | None, exposure:
 def best_removal(sample: Tensor, black: float, blind: BlindDenoiser | None, darkest: float, sure: float) -> Removal:
     """At an exposure from 1 to `darkest`. Dimmed texture can pass for noise, so it needs a `sure` plainness."""
     best = removal(sample, black, blind)
-    for exposure in sorted({max(each, darkest) for each in EXPOSURES if darkest < BETTER}, reverse=True):
+    if darkest >= BRIGHT:
+        return best
+    for exposure in sorted({max(each, darkest) for each in EXPOSURES}, reverse=True):
         dimmed = removal(sample, black, blind, exposure)
         if dimmed.plainness > max(sure, 1 - BETTER * (1 - best.plainness)):
             best = dimmed

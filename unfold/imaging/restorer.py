@@ -52,7 +52,7 @@ class Restorer:
 
     def clean(self, pixels: Pixels) -> None:
         """Removes the noise that is left in restored images."""
-        if self.noise is not None or pixels.planes.is_complex() or min(pixels.planes.shape[2:]) < LEAST_SIDE:
+        if not self._cleans(pixels.planes):
             return
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
@@ -66,11 +66,14 @@ class Restorer:
 
     def cleaned(self, image: Tensor) -> Tensor:
         """One grey image, in the user's units."""
-        if self.noise is not None or min(image.shape) < LEAST_SIDE:
+        if not self._cleans(image):
             return image
         count = len(self.left)
         self.clean(pixels := Pixels(image))
         return pixels.restored() if len(self.left) > count else image
+
+    def _cleans(self, images: Tensor) -> bool:
+        return self.noise is None and not images.is_complex() and min(images.shape[-2:]) >= LEAST_SIDE
 
     def passes(self, kind: str) -> int:
         """The most that the networks make over an image. Finding the noise may take a reconstruction of its own."""
