@@ -18,6 +18,7 @@ from unfold.applications import source_from
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
+from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.wiener import wiener_filtered
 from unfold.problems import Convolution, Fourier
 
@@ -192,10 +193,11 @@ def test_a_folder_without_colour_photographs_is_refused(tmp_path, files, words):
         colour_photographs(tmp_path)
 
 
-def test_the_wiener_filter_keeps_a_wave_that_its_pilot_has_and_little_of_the_noise(rng):
+@pytest.mark.parametrize(("filtered", "most"), [(wiener_filtered, 0.2), (filtered_in_groups, 0.4)])
+def test_a_wiener_filter_keeps_a_wave_that_its_pilot_has_and_little_of_the_noise(rng, filtered, most):
     wave = torch.tensor(np.cos(0.3 * np.arange(101))[:, None] * np.ones(530))[None]
     noisy = 5 + 3 * wave + torch.tensor(rng.normal(size=wave.shape))
-    assert (wiener_filtered(noisy, 5 + wave) - 5 - 3 * wave).std() < 0.2
+    assert (filtered(noisy, 5 + wave) - 5 - 3 * wave).std() < most
 
 
 def test_a_blur_as_an_operator_gets_the_note_that_deblur_gives(rng, caplog):

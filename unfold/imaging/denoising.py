@@ -5,6 +5,7 @@ import math
 from torch import Tensor
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
+from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise_model import CORRELATED, Noise
 from unfold.imaging.removed_noise import smoothed
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
@@ -42,11 +43,12 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         return result
     if noise.lines:
         result = stabilised_denoised(prior, planes, noise.lines)
-        # The three err differently. In colour the others would cost more time than they gain.
+        # The four err differently. In colour the others would cost more time than they gain.
         if chosen is None and len(planes) == 1:
             result.lerp_(by_network(), 0.4)
-            filtered = wiener_filtered(stabilised(planes, noise.lines), stabilised(result, noise.lines))
-            result.lerp_(unstabilised(filtered, noise.lines), 0.3)
+            pair = stabilised(planes, noise.lines), stabilised(result, noise.lines)
+            filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
+            result.lerp_(unstabilised(filtered, noise.lines), 0.55)
         return result
     for plane, level in zip(planes, noise.levels, strict=True):
         plane.copy_(white_denoised(prior, plane, level))
@@ -54,9 +56,9 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
 
 
 def passes(planes: Tensor, noise: Noise, chosen: Network | None) -> int:
-    """How often `denoised` runs a network over a plane."""
-    by_both = len(planes) == 1 if noise.lines else noise.kind == CORRELATED
-    return len(planes) * (1 + planes.is_complex()) + (by_both and chosen is None)
+    """How often `denoised` runs a slow filter over a plane. That in groups reads two."""
+    others = 3 * (len(planes) == 1) if noise.lines else noise.kind == CORRELATED
+    return len(planes) * (1 + planes.is_complex()) + others * (chosen is None)
 
 
 def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
