@@ -2,31 +2,25 @@
 
 import math
 
-import torch
 from torch import Tensor
 
-from unfold.imaging.block_noise import noise_in_blocks
+from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
-from unfold.imaging.denoising import PLAIN
-from unfold.imaging.noise import WEAK, noise_in_image, noise_in_weak_directions, tilt
-from unfold.imaging.noise_model import LEAST_SIDE, PHOTON, WHITE, Noise
+from unfold.imaging.held_out import held_out
+from unfold.imaging.noise import WEAK, noise_in_weak_directions
+from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import exposure_of
-from unfold.imaging.prior_solver import steadied, through
-from unfold.imaging.removed_noise import best_removal
-from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
-from unfold.networks.consistency import Consistency
+from unfold.imaging.prior_solver import consistency_of, steadied, through
+from unfold.imaging.shown_noise import noise_shown_in
+from unfold.imaging.spectrum_noise import noise_in_spectrum
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
-from unfold.problems.restoration import BlockSensing, Restoration
+from unfold.problems.restoration import BlockSensing
 
-#: The share of a reconstruction's patches in which noise is read. In more of them, texture would pass for it.
-FLATTEST = 0.02
-#: A photograph's own grain is about this share of its contrast, so a reading of that size counts half.
-GRAIN = 0.015
-#: Noise under this share of the contrast, which is less than that of rounding to 8 bits, changes no result.
-NEGLIGIBLE = 0.003
-#: Filling in tilts the spectrum of photon noise up to this. Texture that grows with the light has more.
-PHOTON_TILT = 4.5
+#: A floor is not noise if measurements that are held out are predicted within this share of it.
+PREDICTED = 0.45
+#: One under this many times the noise that is known to be there is that noise, and texture.
+KNOWN = 1.5
 
 
 def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1) -> tuple[Tensor, Noise]:
@@ -34,12 +28,13 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: floa
 
     `b` is the user's over its peak, `unit`.
     """
-    data = _consistency(operator, b)
+    data = consistency_of(operator, b)
     # Where a few directions dwarf the rest, those only seem weak.
     is_even = data.coverage > 2 * WEAK and not data.is_lopsided
     weak = noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
-    if weak is None:
-        return with_found_noise(prior, operator, b)
+    if weak is None or type(operator) is Fourier:
+        # A real image's spectrum is symmetric, so its weak directions show only what noise was added to the samples.
+        return with_found_noise(prior, operator, b, weak)
     if not (isinstance(operator, Mask) or b.is_complex()) and b.numel() == math.prod(operator.input_shape):
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
         picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
@@ -51,60 +46,32 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: floa
     return through(prior, operator, b, weak), Noise(WHITE, [weak])
 
 
-def with_found_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
-    """`through`, first as if there were no noise. White noise then shows in the image, and is measured there."""
-    if type(operator) is BlockSensing and (level := noise_in_blocks(operator, b)) is not None:
-        return through(prior, operator, b, level), Noise(WHITE, [level])
+def with_found_noise(
+    prior: ConvLFISTA, operator: Operator, b: Tensor, known: float | None = None
+) -> tuple[Tensor, Noise]:
+    """`through`, with the noise in the measurements' own floor, or else the `known`, or else in a reconstruction."""
+    floor = None
+    if type(operator) is Fourier:
+        floor = noise_in_spectrum(operator, b)
+    elif type(operator) is BlockSensing and b.shape[-1] >= LEAST_MEASUREMENTS:
+        floor, known = noise_in_blocks(operator, b), 0.0
+    if floor and floor.levels[0] > KNOWN * (known or 0):
+        x, error = held_out(prior, operator, b)
+        if error > PREDICTED * floor.levels[0]:
+            return through(prior, operator, b, _harmful_level(floor, x)), floor
+        known = known or 0.0
+    if known is not None:
+        return through(prior, operator, b, known), Noise(WHITE, [known])
     is_spectrum = type(operator) is Fourier
     x = through(steadied(prior) if is_spectrum else prior, operator, b, 0.0)
-    data = _consistency(operator, b)
-    # The share of the image's directions that are measured, and how much the operator typically scales those.
-    measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
-    gain = math.sqrt(data.squared_norm * data.coverage / measured)
-    shown = gain * _shown_share(data, b, x)
-    level = _white_level(x, shown, data)
-    lines = _photon_lines(x) if shown else ()
-    if lines:
-        # A plain scene's noise is left for the denoisers, which follow its growth, as one level cannot.
-        level = 0.0 if _is_plain(x) else max(level, typical_level(x[None], lines) / shown)
-    contrast = x.std().item()
-    share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
-    share = share if share * level > NEGLIGIBLE * contrast else 0.0
-    if share or is_spectrum:
-        x = through(prior, operator, b, gain * share * level)
-    if lines:
-        return x, Noise(PHOTON, [share * level], tuple((a / shown**2, c / shown**2) for a, c in lines)).scaled(gain)
-    return x, Noise(WHITE, [gain * share * level])
+    found = noise_shown_in(x, operator, b)
+    return through(prior, operator, b, found.levels[0]) if found.levels[0] or is_spectrum else x, found
 
 
-def _consistency(operator: Operator, b: Tensor) -> Consistency:
-    return Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
-
-
-def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
-    """What white noise of level 1 in the measurement reads as in its least-squares image."""
-    probe = torch.randn(b.shape, dtype=b.dtype, generator=torch.Generator().manual_seed(0))
-    rho = b.real.new_full((1, 1, 1), data.coverage / 100)
-    return noise_in_image(data.correction(torch.zeros_like(x)[None], probe[None], rho)[0])
-
-
-def _photon_lines(x: Tensor) -> Lines:
-    """Of a first reconstruction. Under such noise its flattest patches are the darkest, and show too little."""
-    lines = () if x.is_complex() or min(x.shape) < LEAST_SIDE else variance_lines(x[None])
-    return lines if lines and tilt(stabilised(x[None], lines)[0]) < PHOTON_TILT else ()
-
-
-def _is_plain(x: Tensor) -> bool:
-    return best_removal(x[None] / x.abs().max(), 0.0, None, 0.0, PLAIN).plainness > PLAIN
-
-
-def _white_level(x: Tensor, shown: float, data: Consistency) -> float:
-    """Of a first reconstruction, in which a linear method would have left the share `shown` of the noise."""
-    flattest = noise_in_image(x, FLATTEST)
-    if not (flattest and shown):
-        return 0.0
-    if data.kind == "mask":
-        # Noise is as strong in the flattest patches as in the usual ones, and texture is not.
-        return flattest / shown * flattest / max(flattest, noise_in_image(x, 0.5))
-    # The prior moves noise from flat parts into textures, the more the less is measured.
-    return flattest / shown / math.sqrt(min(shown, 1.0))
+def _harmful_level(noise: Noise, x: Tensor) -> float:
+    """The noisiest parts of the image `x` hold most of its error, so each variance counts by its size."""
+    if not noise.lines:
+        return noise.levels[0]
+    ((gain, offset),) = noise.lines
+    variances = (gain * (x.abs() if x.is_complex() else x) + offset).clamp(min=1e-30).double()
+    return (variances.square().sum() / variances.sum()).sqrt().item()

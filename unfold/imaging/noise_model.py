@@ -74,6 +74,12 @@ class Noise:
         return f"the noise is white, and is estimated at {levels}"
 
 
+def of_line(gain: float, offset: float, mean: float) -> Noise:
+    """Noise whose variance is a line in the light, of one plane with this `mean`."""
+    level = max(gain * mean + offset, 0) ** 0.5
+    return Noise(PHOTON, [level], ((gain, offset),)) if gain else Noise(WHITE, [level])
+
+
 @torch.no_grad()
 def noise_of(
     planes: Tensor,

@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from unfold.errors import InputError
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.networks.consistency import KINDS
+from unfold.networks.consistency import KINDS, Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.saving import shipped_on
 from unfold.priors.tiles import blended, counted_by, spans
@@ -56,6 +56,10 @@ def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float, stea
         prior = steadied(prior) if noise > NOISY_SPECTRUM * contrast else prior
     (x,) = deque(prior.on(Restoration(operator, noise)).iterates(b[None].to(device), guarded=False), maxlen=1)
     return x[0].cpu()
+
+
+def consistency_of(operator: Operator, b: Tensor) -> Consistency:
+    return Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
 
 
 def steadied(prior: ConvLFISTA) -> ConvLFISTA:

@@ -1,21 +1,26 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+import torch
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from unfold.errors import check_positive
 from unfold.imaging.denoising import denoised
-from unfold.imaging.noise_behind import GRAIN, restored_behind, with_found_noise
-from unfold.imaging.noise_model import LEAST_SIDE, WHITE, Noise, noise_of
+from unfold.imaging.noise_behind import restored_behind, with_found_noise
+from unfold.imaging.noise_model import CORRELATED, LEAST_SIDE, WHITE, Noise, noise_of
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
+from unfold.imaging.shown_noise import GRAIN
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
 
 #: Those of the blind denoiser and of the prior.
 CLEANING_PASSES = 2
+#: The width of the blur that undoes the sharpening of noise, and the plainness from which noise is beyond doubt.
+SOFTENING, SURE_PLAINNESS = 0.8, 0.45
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -50,18 +55,21 @@ class Restorer:
         self.found.append(found.scaled(unit))
         return image
 
-    def clean(self, pixels: Pixels) -> None:
+    def clean(self, pixels: Pixels, is_sharpened: bool = False) -> None:
         """Removes the noise that is left in restored images."""
         if not self._cleans(pixels.planes):
             return
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
+            hidden = _sharpened_noise(opponent, pixels) if is_sharpened and left.plainness < SURE_PLAINNESS else None
+            left = hidden or left
             # Less is the scene's own grain. Faint white noise has been removed once already.
             least = 2 * GRAIN if left.kind == WHITE else GRAIN
             if max(left.levels) > least * opponent[0].std().item():
                 self.left.append(left.scaled(pixels.unit))
-                opponent = denoised(opponent, left, pixels.black, self.prior, self.prior if self.is_chosen else None)
+                only = self.prior if self.is_chosen or hidden else None
+                opponent = denoised(opponent, left, pixels.black, self.prior, only)
                 planes.copy_(opponent if pixels.is_mixed else mixed(opponent, back=True))
 
     def cleaned(self, image: Tensor) -> Tensor:
@@ -69,7 +77,7 @@ class Restorer:
         if not self._cleans(image):
             return image
         count = len(self.left)
-        self.clean(pixels := Pixels(image))
+        self.clean(pixels := Pixels(image), is_sharpened=True)
         return pixels.restored() if len(self.left) > count else image
 
     def _cleans(self, images: Tensor) -> bool:
@@ -79,7 +87,7 @@ class Restorer:
         """The most that the networks make over an image. Finding the noise may take a reconstruction of its own."""
         if self.noise is not None:
             return ITERATIONS[kind]
-        return ITERATIONS[kind] * (1 if kind == "blocks" else 2) + CLEANING_PASSES
+        return ITERATIONS[kind] * 2 + CLEANING_PASSES
 
     def note(self) -> None:
         """The medians of all planes, tiles and signals."""
@@ -88,6 +96,13 @@ class Restorer:
             clauses.insert(0, _median(self.found).described())
         if clauses:
             logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))
+
+
+def _sharpened_noise(planes: Tensor, pixels: Pixels) -> Noise | None:
+    """The prior gives smooth noise the edges of a scene, and the blind denoiser knows it again only without them."""
+    softened = torch.from_numpy(gaussian_filter(planes.cpu().numpy(), SOFTENING, axes=(1, 2))).to(planes)
+    found = noise_of(softened, pixels.black, pixels.exposure)
+    return replace(found, lines=()) if found.kind == CORRELATED and found.plainness >= SURE_PLAINNESS else None
 
 
 def _median(found: list[Noise]) -> Noise:
