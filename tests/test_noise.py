@@ -18,6 +18,7 @@ from unfold.applications import source_from
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.datasets.photo_files import colour_photographs
 from unfold.imaging import noise_model
+from unfold.imaging.excess_noise import SAFE, excess_level
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.wiener import wiener_filtered
 from unfold.problems import Convolution, Fourier
@@ -328,3 +329,22 @@ def test_photon_noise_is_found_behind_a_mask(rng, caplog):
     noisy, known = 4.0 * rng.poisson(clean / 4), rng.random(clean.shape) < 0.5
     assert psnr(imaging.inpaint(noisy, known), clean) > psnr(imaging.inpaint(noisy, known, 14), clean) - 0.5
     assert "the noise grows with the light" in notes(caplog)[0]
+
+
+@pytest.mark.parametrize("as_operator", [False, True])
+def test_smooth_noise_on_blurred_texture_is_not_amplified(rng, as_operator):
+    clean = data.gravel()[:96, :96].astype(float)
+    kernel = gaussian_filter(np.pad([[1.0]], 8), 2.2)
+    blurred = convolve(clean, kernel, mode="wrap") + grain(rng, clean.shape) / 4
+    restore, blur = (imaging.reconstruct, Convolution(kernel, clean.shape)) if as_operator else (imaging.deblur, kernel)
+    assert psnr(restore(blurred, blur), clean) > psnr(blurred, clean) + 1
+
+
+def test_the_power_that_a_blur_cannot_let_through_is_the_noises(rng):
+    kernel = gaussian_filter(np.pad([[1.0]], 6), 1.6)
+    stars = convolve(200.0 * (rng.random((128, 128)) < 0.05), kernel)
+    exact, noisy = (
+        excess_level(torch.tensor(stars + rng.normal(0, level, stars.shape)), torch.tensor(kernel), SAFE)
+        for level in (0, 3)
+    )
+    assert exact < 0.1 and noisy == pytest.approx(3, rel=0.15)

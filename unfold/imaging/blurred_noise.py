@@ -3,31 +3,57 @@
 from torch import Tensor
 
 from unfold.imaging.denoising import stabilised_denoised
+from unfold.imaging.excess_noise import SAFE, USUAL, excess_level
 from unfold.imaging.noise import noise_in_image
-from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise, noise_of
+from unfold.imaging.noise_model import CORRELATED, LEAST_PLAINNESS, PHOTON, Noise, noise_of
 from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.problems import Operator
 
 #: A blur leaves little texture to mistake for noise, so this plainness will do.
 BLURRED_PLAINNESS = 0.05
 #: The blind denoiser takes the strongest noise for texture, so even a bright picture is also shown at this exposure.
 DIMMED = 0.5
 #: The prior filters in each iteration, so it gets a share of a correlated level: from a busy scene's to a plain one's.
-BUSY_SHARE, PLAIN_SHARE = 0.35, 0.95
+BUSY_SHARE, PLAIN_SHARE = 0.45, 0.95
 #: Photon noise is removed beforehand, and this share of its level covers what that leaves.
 PHOTON_SHARE = 0.65
+#: Noise is smooth if its excess is this many times the white level. Each unit beyond that then counts this much.
+SMOOTH, SMOOTH_HARM = 1.25, 3.3
+#: An operator's blur is read up to this many pixels from its peak.
+REACH = 31
 
 
-def noise_in_blurred(planes: Tensor, black: float, darkest: float) -> Noise:
-    return noise_of(planes, black, min(darkest, DIMMED), least_plainness=BLURRED_PLAINNESS)
+def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tensor) -> Noise:
+    """The levels of correlated noise are those of the white noise to deblur with."""
+    noise = noise_of(planes, black, min(darkest, DIMMED), least_plainness=BLURRED_PLAINNESS)
+    if noise.kind == PHOTON or planes.is_complex():
+        return noise
+    is_correlated = noise.kind == CORRELATED
+    scene = USUAL if is_correlated and noise.plainness > LEAST_PLAINNESS else SAFE
+    of_brightness = BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * min(noise.plainness, 1) ** 2
+    shares = [of_brightness, PLAIN_SHARE, PLAIN_SHARE][: len(planes)]  # a busy scene's colours are plain too
+    levels = []
+    for level, share, plane in zip(noise.levels, shares, planes, strict=True):
+        # White noise on blurred texture passes for correlated, and the blind denoiser may then miss it.
+        white = noise_in_image(plane) if is_correlated else level
+        smooth = max(0, excess_level(plane, kernel, scene) - SMOOTH * white)
+        levels.append(max(share * level, white + SMOOTH_HARM * smooth))
+    return Noise(CORRELATED, levels) if is_correlated or levels != noise.levels else noise
+
+
+def kernel_of(operator: Operator, b: Tensor) -> Tensor:
+    """What an operator whose signals are pictures makes of a point in the middle."""
+    rows, columns = operator.input_shape
+    point = b.new_zeros(1, rows, columns)
+    point[0, rows // 2, columns // 2] = 1
+    response = operator.like(b)(point).reshape(rows, columns)
+    row, column = divmod(int(response.abs().argmax()), columns)
+    return response.roll((REACH - row, REACH - column), (0, 1))[: 2 * REACH + 1, : 2 * REACH + 1]
 
 
 def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> list[float]:
     """The level of white noise to deblur each plane with. Noise that no one level suits is removed, in place."""
-    if noise.kind == PHOTON:
-        planes.copy_(stabilised_denoised(prior, planes, noise.lines))
-        return [PHOTON_SHARE * level for level in noise.levels]
-    if noise.kind == CORRELATED:
-        share = BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * min(noise.plainness, 1) ** 2
-        # White noise on blurred texture passes for this kind, and the blind denoiser may then miss it.
-        return [max(share * level, noise_in_image(plane)) for level, plane in zip(noise.levels, planes, strict=True)]
-    return noise.levels
+    if noise.kind != PHOTON:
+        return noise.levels
+    planes.copy_(stabilised_denoised(prior, planes, noise.lines))
+    return [PHOTON_SHARE * level for level in noise.levels]

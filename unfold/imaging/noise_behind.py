@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
-from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
+from unfold.imaging.blurred_noise import kernel_of, made_ready, noise_in_blurred
 from unfold.imaging.held_out import held_out
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
@@ -38,7 +38,7 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: floa
     if not (isinstance(operator, Mask) or b.is_complex()) and b.numel() == math.prod(operator.input_shape):
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
         picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
-        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit))
+        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit), kernel_of(operator, b))
         if found.kind != WHITE:
             (level,) = made_ready(prior, picture, found)
             if found.kind == PHOTON or found.levels[0] > weak:

@@ -120,7 +120,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
     if kernel.is_complex() or not kernel.sum() > 1e-3 * kernel.abs().sum():
         raise InputError("the kernel is complex, or its sum is not positive: give a blur, or use imaging.reconstruct.")
     gain = kernel.sum().item()
-    noises = _noises(pixels, noise, noise_in_blurred)
+    noises = _noises(pixels, noise, partial(noise_in_blurred, kernel=kernel))
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
         sigma = max(levels[place[0]][place[1]], LEAST_BLUR_NOISE)
