@@ -62,7 +62,9 @@ class Restorer:
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
-            hidden = _sharpened_noise(opponent, pixels) if is_sharpened and left.plainness < SURE_PLAINNESS else None
+            # Noise that surely grows with the light has methods of its own.
+            is_smooth = left.kind == CORRELATED and (left.plainness < SURE_PLAINNESS or not left.lines)
+            hidden = _sharpened_noise(opponent, pixels) if is_sharpened and is_smooth else None
             left = hidden or left
             # Less is the scene's own grain. Faint white noise has been removed once already.
             least = 2 * GRAIN if left.kind == WHITE else GRAIN
