@@ -37,7 +37,7 @@ usage: unfold train [key=value ...] [-m] [--cfg]
   experiment=NAME       directions, snapshots, spikes, thin_beds, marmousi2, emitters, ct,
                         demo, recovery, patches, image_cs, deblur, mri, mri_csc, interferometry,
                         scattering, matrix_completion, any_lasso, any_recovery, scans,
-                        image_prior, image_schedules, image_refinement
+                        image_prior, image_schedules, image_refinement, image_retuning
   trainer.ANY=...       any option of Lightning's Trainer, such as trainer.max_time=00:00:05:00
   prox= criterion= optimizer= callbacks= logger=              your own objects, each a YAML with a _target_
   seed=0  out=DIR  resume=DIR

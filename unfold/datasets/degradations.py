@@ -40,6 +40,15 @@ def random_sensing(rng: np.random.Generator, pixels: int, ratio: float) -> np.nd
     return np.linalg.qr(rng.standard_normal((pixels, max(1, round(ratio * pixels))), np.float32))[0].T
 
 
+def any_sensing(rng: np.random.Generator, pixels: int, ratio: float) -> np.ndarray:
+    """Orthonormal rows, Gaussian ones or patterns of 0 and 1. A schedule for the first alone fails on the others."""
+    rows = rng.choice(["orthonormal", "gaussian", "binary"], p=[0.5, 0.3, 0.2])
+    if rows == "orthonormal":
+        return random_sensing(rng, pixels, ratio)
+    gaussian = rng.standard_normal((max(1, round(ratio * pixels)), pixels), np.float32)
+    return (gaussian if rows == "gaussian" else np.float32(2) * (gaussian > 0)) / pixels**0.5
+
+
 def random_frequencies(rng: np.random.Generator, shape: tuple[int, ...], ratio: float, pattern: str) -> np.ndarray:
     """About that share of k-space, with frequency zero at index 0: "radial", "points", "lines" or "regular" lines."""
     rows, columns = np.meshgrid(*map(np.fft.fftfreq, shape), indexing="ij")

@@ -20,10 +20,10 @@ from unfold.tensors import per_signal, to_single
 #: Each task's range of noise levels, for pixels from 0 to 1, and the share of its problems that have no noise.
 NOISE = {
     "denoise": ((3 / 255, 60 / 255), 0.0),
-    "deblur": ((0.003, 0.04), 0.0),
-    "inpaint": ((0.004, 0.06), 0.6),
-    "image_cs": ((0.004, 0.06), 0.7),
-    "fourier": ((0.003, 0.04), 0.7),
+    "deblur": ((0.002, 0.08), 0.0),
+    "inpaint": ((0.004, 0.12), 0.45),
+    "image_cs": ((0.004, 0.12), 0.5),
+    "fourier": ((0.003, 0.12), 0.55),
     "mri": ((0.002, 0.03), 0.0),
 }
 TASKS = (*NOISE, "general")
@@ -119,10 +119,10 @@ class Photographs(Source):
             return Mask(degradations.random_holes(rng, shape, min(1.6 * ratio, 0.95)) if mask is None else mask)
         if task == "image_cs":
             matrix = self._given("matrix")
-            matrix = degradations.random_sensing(rng, BLOCK_SIDE**2, ratio) if matrix is None else matrix
+            matrix = degradations.any_sensing(rng, BLOCK_SIDE**2, ratio) if matrix is None else matrix
             return BlockSensing(matrix, (max(2, round(side / math.sqrt(matrix.shape[1]))),) * 2)
         if task == "fourier":
-            pattern = rng.choice(["radial", "points", "lines"], p=[0.5, 0.3, 0.2])
+            pattern = rng.choice(["radial", "points", "lines", "regular"], p=[0.35, 0.3, 0.25, 0.1])
             mask = degradations.random_frequencies(rng, shape, ratio, pattern) if mask is None else mask
             return Fourier(mask, real=bool(rng.random() < 0.7), centred=False)
         if task == "mri":
@@ -146,7 +146,7 @@ class Photographs(Source):
         count = count or 1
         truth = self._crops(split, rng, count, operator.input_shape)
         if isinstance(operator, Fourier):
-            truth = degradations.as_anatomy(rng, truth)
+            truth = degradations.as_anatomy(rng, truth) if task == "mri" or rng.random() < 0.7 else truth
             truth = truth if operator.real else truth * degradations.random_phase(rng, operator.input_shape)
         clean = to_single(truth)
         b = operator.like(clean)(clean).detach()
