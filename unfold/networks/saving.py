@@ -128,6 +128,20 @@ def _description(file: Any, path: Path) -> dict[str, Any]:
     return description
 
 
+def _contents(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    with safe_open(path, "pt") as file:
+        names = file.keys()
+        return _description(file, path), {name: file.get_tensor(name).clone() for name in names}
+
+
+def leave_out_shared(path: Path, base: str) -> None:
+    """Rewrites a shipped file without the tensors that the shipped network `base` has too."""
+    description, tensors = _contents(path)
+    shared = _contents(shipped()[base])[1]
+    own = {name: values for name, values in tensors.items() if not torch.equal(values, shared[name])}
+    write_bytes(path, serialise(own, {"unfold": json.dumps(description | {"extends": base})}))
+
+
 def description_of(source: str | Path) -> dict[str, Any]:
     """What a model file says of itself. Nothing is built."""
     path = locate(source)
@@ -156,10 +170,9 @@ def load(source: str | Path, **parts: Any) -> Network:
     """
     path = locate(source)
     with _damage_refused(path):
-        with safe_open(path, "pt") as file:
-            description = _description(file, path)
-            names = file.keys()
-            tensors = {name: file.get_tensor(name).clone() for name in names}
+        description, tensors = _contents(path)
+        if "extends" in description:
+            tensors = _contents(shipped()[description["extends"]])[1] | tensors
         if description["checksum"] != _checksum(tensors):
             raise ValueError("its checksum does not match")
         network, replacements = rebuilt_network(description, tensors, parts, str(source))
