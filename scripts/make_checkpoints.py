@@ -1,6 +1,6 @@
 """Trains the networks in checkpoints/. Those for one dictionary get the project's own seeded 250×500.
 
-Usage: python scripts/make_checkpoints.py [NAME ...] | image_prior FOLDER | blind_denoiser FOLDER COLOUR_FOLDER
+Usage: python scripts/make_checkpoints.py [NAME ...] | image_prior[_2] FOLDER | blind_denoiser FOLDER COLOUR_FOLDER
 """
 
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import unfold
 from unfold.cli import main
+from unfold.networks.saving import leave_out_shared
 
 RECIPES = {
     "lfista": (unfold.Data(), "lasso"),
@@ -43,6 +44,9 @@ def trained(name: str) -> unfold.Network:
         stages = [["experiment=image_prior"], ["experiment=image_schedules"]]
         stages += [["experiment=image_refinement", f"data.task={task}"] for task in ("deblur", "mri")]
         return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
+    if name == "image_prior_2":
+        keys = ["experiment=image_retuning", f"data.images={sys.argv[2]}"]
+        return from_presets(*([*keys, f"data.task={task}"] for task in ("fourier", "image_cs", "inpaint", "deblur")))
     if name == "blind_denoiser":
         keys = [f"model={name}", "model.extra_blocks=1", "training.batch_size=10", "trainer.max_time=null"]
         keys += [f"data.images={sys.argv[2]}", "data.held_out=40"]
@@ -53,8 +57,11 @@ def trained(name: str) -> unfold.Network:
 
 
 if __name__ == "__main__":
-    names = sys.argv[1:2] if {"image_prior", "blind_denoiser"} & {*sys.argv} else sys.argv[1:]
+    names = sys.argv[1:2] if {"image_prior", "image_prior_2", "blind_denoiser"} & {*sys.argv} else sys.argv[1:]
     for name in names or [*RECIPES, "any_lasso", "any_recovery"]:
         network = trained(name)
-        unfold.save(network, Path(__file__).parent.parent / "checkpoints" / f"{name}.safetensors")
+        path = Path(__file__).parent.parent / "checkpoints" / f"{name}.safetensors"
+        unfold.save(network, path)
+        if name == "image_prior_2":
+            leave_out_shared(path, "image_prior")
         print(f"{name}: {network.provenance['validation_nmse_db']:.1f} dB on validation data")

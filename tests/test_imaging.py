@@ -18,6 +18,7 @@ from helpers import quick_train
 from unfold import imaging
 from unfold import problems as p
 from unfold.applications import source_from
+from unfold.datasets.degradations import random_frequencies
 from unfold.imaging import restoring
 from unfold.imaging.noise import noise_in_image
 from unfold.networks import tiles
@@ -207,3 +208,13 @@ def test_block_sensing_with_any_random_matrix_is_close_to_orthonormal_rows(rng, 
         for matrix in (np.linalg.qr(gaussian.T).Q.T, gaussian, (gaussian > 0) / 8)
     )
     assert min(others) > orthonormal - 1
+
+
+@pytest.mark.parametrize(("pattern", "noise", "gain"), [("regular", 0, 0.5), ("points", 0.08, 3)])
+def test_the_default_prior_beats_the_first_on_spectra(rng, pattern, noise, gain):
+    clean = data.camera()[100:164, 200:264] / 255
+    mask = random_frequencies(rng, clean.shape, 0.35, pattern)
+    operator = p.Fourier(mask, real=True, centred=False)
+    b = mask * (np.fft.fft2(clean, norm="ortho") + noise * (rng.normal(size=(64, 64, 2)) @ [1, 1j]) / 2**0.5)
+    first, default = (imaging.reconstruct(b, operator, noise, checkpoint=name) for name in ("image_prior", None))
+    assert psnr(default, clean) > psnr(first, clean) + gain

@@ -169,3 +169,8 @@ def test_one_undersampled_coil_is_denoised_if_its_samples_need_not_be_kept():
     scan = (centred_fft(IMAGE) + 10 * NOISE[0]) * MASK
     kept, denoised = (nmse_db(abs(imaging.mri(scan, keep_samples=keeps)), IMAGE) for keeps in (True, False))
     assert denoised < kept - 1
+
+
+def test_one_undersampled_coil_keeps_its_samples():
+    scan = (centred_fft(IMAGE) + 10 * NOISE[0]) * MASK
+    assert nmse_db(centred_fft(imaging.mri(scan)) * MASK, scan) < -100

@@ -143,3 +143,21 @@ def test_onnxruntime_agrees_with_forward(cli, rng, name, settings, parts):
 @pytest.mark.parametrize("name", ["mri", "complex"])
 def test_other_networks_are_not_exported(refused, name):
     refused(f"export checkpoint={FIXTURES / name}.safetensors output=model.onnx", "real data and a dense dictionary")
+
+
+def test_the_second_image_prior_has_the_firsts_filters_and_saves_whole():
+    first, second = unfold.load("image_prior"), unfold.load("image_prior_2")
+    torch.testing.assert_close(second.filters(), first.filters(), atol=0, rtol=0)
+    assert not torch.equal(second.schedules, first.schedules)
+    unfold.save(second, "copy.safetensors")
+    assert same_weights("copy.safetensors", "image_prior_2")
+    assert load_file("copy.safetensors").keys() == load_file(shipped()["image_prior"]).keys()
+
+
+@pytest.mark.parametrize("base", ["blind_denoiser", "../image_prior", None])
+def test_a_model_that_extends_the_wrong_one_is_refused(base):
+    with safe_open(shipped()["image_prior_2"], "pt") as file:
+        description = json.loads(file.metadata()["unfold"]) | {"extends": base}
+    save_file(load_file(shipped()["image_prior_2"]), "model.safetensors", {"unfold": json.dumps(description)})
+    with pytest.raises(unfold.InputError, match="damaged"):
+        unfold.load(".")

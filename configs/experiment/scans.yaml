@@ -4,7 +4,7 @@ defaults:
   - override /model: conv_lfista
   - override /data: scans
 
-checkpoint: image_prior
+checkpoint: image_prior_2
 training:
   learning_rate: 0.005
   filter_learning_rate: 2.0e-4

@@ -26,6 +26,8 @@ from unfold.shield import shielded
 WAVELET_ITERATIONS = 100
 #: The wavelets' λ is this times the noise, and at least this share of the zero-filled image's peak.
 LAM_BY_NOISE, LEAST_LAM = 0.5, 1e-3
+#: Where one coil's samples are kept, the others are filled in for this share of its noise, which is read too high.
+KEPT_NOISE = 0.5
 
 
 class Reconstruction(NamedTuple):
@@ -63,8 +65,8 @@ def mri(
         coil_axis: The axis that counts the coils, or "none".
         method: "prior", or "wavelet" for FISTA with an ℓ1 penalty on wavelets.
         lam: The wavelets' λ, in the image's scale. The default follows the noise.
-        keep_samples: With ESPIRiT's maps, only fill in the missing samples, and give the coils' root sum of squares, as
-            a scanner does. False also denoises the measured ones, as it does for one undersampled coil.
+        keep_samples: With ESPIRiT's maps or one undersampled coil, only fill in the missing samples, and give the
+            coils' root sum of squares, as a scanner does. False also denoises the measured ones.
         checkpoint: As for `deblur`.
 
     Returns:
@@ -131,14 +133,18 @@ def _reconstructed(
 ) -> tuple[Tensor, Tensor, float | None]:
     """The image, its residual, and the noise level that was taken."""
     has_found_coils = part.coils is None and len(part.kspace) > 1
+    keeps = keep_samples and not real
+    keeps_one_coil = keeps and prior is not None and part.coils is None and not has_found_coils and not _is_whole(part)
     if prior is not None and has_found_coils:
         image, predicted, noise = with_found_coils(prior, part.kspace, part.mask, real, noise)
     else:
         coils = coil_maps(part.kspace, part.mask) if has_found_coils else part.coils
-        image, noise = _on_own_grid(part, coils, real, noise, prior, lam, keep_samples)
+        image, noise = _on_own_grid(part, coils, real, noise, prior, lam, KEPT_NOISE if keeps_one_coil else 1)
         predicted = torch.fft.fft2(image[None] if coils is None else coils * image, norm="ortho")
     residual = part.kspace - predicted * torch.tensor(part.mask)
-    if keep_samples and has_found_coils and not real:
+    if keeps_one_coil:
+        image = torch.fft.ifft2(predicted + residual, norm="ortho")[0]
+    elif keeps and has_found_coils:
         # Estimated maps explain only most of the data, and nothing where they are zero. The rest is not thrown away.
         coil_images = torch.fft.ifft2(predicted + residual, norm="ortho")
         image = torch.polar(coil_images.abs().square().sum(0).sqrt(), image.angle())
@@ -152,7 +158,7 @@ def _on_own_grid(
     noise: float | None,
     prior: ConvLFISTA | None,
     lam: float | None,
-    keep_samples: bool,
+    noise_share: float,
 ) -> tuple[Tensor, float | None]:
     is_single = len(part.kspace) == 1
     if prior is not None and coils is not None and not is_single:
@@ -163,13 +169,17 @@ def _on_own_grid(
     operator = Fourier(part.mask, real, centred=False) if coils is None else coil_operator(part.mask, coils, real)
     if prior is None:
         image = _by_wavelets(operator, b, noise or 0.0, lam)
-    elif coils is None and not real and part.mask.mean() > 0.95:
+    elif coils is None and not real and _is_whole(part):
         image = _denoised(prior, part, noise or 0.0)
     elif noise is None:
         image, _ = restored_behind(prior, operator, b)
     else:
-        image = through(prior, operator, b, noise, steadies=real or not keep_samples)
+        image = through(prior, operator, b, noise_share * noise)
     return image if coils is None else image * coils.any(0), noise
+
+
+def _is_whole(part: Slice) -> bool:
+    return bool(part.mask.mean() > 0.95)
 
 
 def _denoised(prior: ConvLFISTA, part: Slice, noise: float) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.imaging.prior_solver import steadied, through
+from unfold.imaging.prior_solver import through
 from unfold.imaging.spectrum_noise import outer_half
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Operator
@@ -19,7 +19,7 @@ def held_out(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, 
     if isinstance(operator, Fourier):
         held = _outer_samples(operator, b)
         rest = Fourier(operator.mask.cpu() * ~held, operator.real, bool(operator.centred))
-        x = through(steadied(prior), rest, b * ~held, 0.0)
+        x = through(prior, rest, b * ~held, 0.0)
     else:
         assert isinstance(operator, BlockSensing)
         held = torch.arange(b.shape[-1]).flip(0) % EVERY == 0

@@ -10,7 +10,7 @@ from unfold.imaging.held_out import held_out
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import exposure_of
-from unfold.imaging.prior_solver import consistency_of, steadied, through
+from unfold.imaging.prior_solver import consistency_of, through
 from unfold.imaging.shown_noise import noise_shown_in
 from unfold.imaging.spectrum_noise import noise_in_spectrum
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -62,10 +62,9 @@ def with_found_noise(
         known = known or 0.0
     if known is not None:
         return through(prior, operator, b, known), Noise(WHITE, [known])
-    is_spectrum = type(operator) is Fourier
-    x = through(steadied(prior) if is_spectrum else prior, operator, b, 0.0)
+    x = through(prior, operator, b, 0.0)
     found = noise_shown_in(x, operator, b)
-    return through(prior, operator, b, found.levels[0]) if found.levels[0] or is_spectrum else x, found
+    return through(prior, operator, b, found.levels[0]) if found.levels[0] else x, found
 
 
 def _harmful_level(noise: Noise, x: Tensor) -> float:

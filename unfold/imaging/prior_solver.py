@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from typing import Any
 
 import torch
@@ -12,25 +11,23 @@ from tqdm import tqdm
 
 from unfold.errors import InputError
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.networks.consistency import KINDS, Consistency
+from unfold.networks.consistency import Consistency
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.saving import shipped_on
 from unfold.priors.tiles import blended, counted_by, spans
-from unfold.problems import Fourier, Operator
+from unfold.problems import Operator
 from unfold.problems.restoration import Restoration
 
 #: The side of a tile of the outer iterations, in pixels, before its margins.
 TILE = 1024
 #: A bar appears after this many seconds.
 PATIENCE = 3
-#: The shipped schedule for spectra takes long steps, which oscillate under noise beyond this share of the contrast.
-NOISY_SPECTRUM = 0.03
 
 
 def prior_of(checkpoint: Checkpoint, given: Any = None) -> ConvLFISTA:
     """On the device for what is `given`."""
     device = device_for(given)
-    network = shipped_on("image_prior", device) if checkpoint is None else placed(checkpoint, device)
+    network = shipped_on("image_prior_2", device) if checkpoint is None else placed(checkpoint, device)
     if not isinstance(network, ConvLFISTA):
         raise InputError(f"the checkpoint is a {network.name}, not a prior for images: give a conv_lfista, or none.")
     return network
@@ -48,29 +45,15 @@ def progress(pixels: int) -> Iterator[None]:
         yield
 
 
-def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float, steadies: bool = True) -> Tensor:
-    """The image behind one signal, of about size 1. Unless it `steadies` that, a noisy spectrum's noise stays in it."""
+def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> Tensor:
+    """The image behind one signal, of about size 1."""
     device = next(prior.parameters()).device
-    if steadies and type(operator) is Fourier:
-        contrast = operator.like(b).adjoint(b[None]).std().item() / operator.mask.abs().max().item()
-        prior = steadied(prior) if noise > NOISY_SPECTRUM * contrast else prior
     (x,) = deque(prior.on(Restoration(operator, noise)).iterates(b[None].to(device), guarded=False), maxlen=1)
     return x[0].cpu()
 
 
 def consistency_of(operator: Operator, b: Tensor) -> Consistency:
     return Consistency.of(operator.like(b), Restoration(operator).zeros(b[None]))
-
-
-def steadied(prior: ConvLFISTA) -> ConvLFISTA:
-    """With the schedule for masks in place of the shipped one for spectra. One that a user has trained is kept."""
-    fourier, mask = KINDS.index("fourier"), KINDS.index("mask")
-    if not torch.equal(prior.schedules[fourier].cpu().float(), prior_of(None).schedules[fourier].cpu()):
-        return prior
-    steady = deepcopy(prior)
-    for rows in (steady.schedules, steady.log_gains):
-        rows.data[fourier] = rows.data[mask]
-    return steady
 
 
 def in_faded_tiles(
