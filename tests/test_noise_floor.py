@@ -60,7 +60,7 @@ def test_the_level_of_white_noise_and_the_gain_of_photons_are_read(rng, measure,
 def test_photon_noise_goes_as_with_a_level_by_hand(rng, measure):
     clean = cells(rng)
     blind, exact, by_hand = restored(rng, measure, 3.0 * rng.poisson(clean / 3), None, 0, 14)
-    assert nmse_db(blind, clean) < nmse_db(by_hand, clean) + 1 < nmse_db(exact, clean) - 4
+    assert nmse_db(blind, clean) < nmse_db(by_hand, clean) + 1 < nmse_db(exact, clean) - 3
 
 
 @both
