@@ -23,7 +23,7 @@ DOUBT, MISFIT = 3.0, 0.002
 #: A clipped block has no noise, so none counts against a floor by more than this for each measurement.
 VETO = 0.1
 #: The floors that are tried, as shares of the blocks' usual power. The first stands for none.
-FLOORS = torch.cat([torch.zeros(1), torch.logspace(-4, 1, 60)]).double()
+FLOORS = torch.cat([torch.zeros(1), torch.logspace(-4, 3, 84)]).double()
 
 
 class Basis(NamedTuple):
@@ -56,7 +56,7 @@ def noise_in_blocks(operator: BlockSensing, b: Tensor) -> Noise:
 
 def _costs(powers: Tensor, fields: Tensor, floor: Tensor) -> Tensor:
     """(floor, block): the negative log-likelihood with the block's likeliest field, less that without noise."""
-    contrasts = torch.logspace(-5, 3, 48, dtype=torch.float64)[:, None, None]
+    contrasts = torch.logspace(-5, 5, 60, dtype=torch.float64)[:, None, None]
     expected = (contrasts * fields).flatten(0, 1)[:, None] + FLOORS[:, None] * floor
     costs = (expected.log().sum(2, keepdim=True) + expected.reciprocal() @ powers.T).amin(0) / 2
     return (costs - costs[0]).clamp(max=VETO * len(floor))

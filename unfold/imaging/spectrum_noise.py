@@ -18,6 +18,8 @@ SCATTER = 2.1
 DOUBT = 2.0
 #: Noise grows with the light if it does so by this share of what photons alone would give, and these standard errors.
 LEAST_GROWTH, STANDARD_ERRORS = 0.3, 4
+#: A detector may add a level without noise. That is at most this share of the dark parts' light.
+BLACK = 0.75
 
 
 def frequencies(operator: Fourier) -> Tensor:
@@ -62,7 +64,7 @@ def _floor(operator: Fourier, b: Tensor) -> float:
 
 
 def _growth(operator: Fourier, b: Tensor, light: Tensor) -> float:
-    """The share of the variance that is proportional to the light.
+    """The share of the variance that is proportional to the light. Over a black level, that is more than all.
 
     The image of the outer samples is stronger where the noise is. Missing samples even that out, by as much as they do
     for simulated photon noise.
@@ -75,7 +77,9 @@ def _growth(operator: Fourier, b: Tensor, light: Tensor) -> float:
     if not rises[0] > STANDARD_ERRORS * excess.std() * math.sqrt(2 / is_outer.sum()):
         return 0.0
     growth = (rises[0] / rises[1:].mean()).item()
-    return min(growth, 1.0) if growth > LEAST_GROWTH else 0.0
+    dark = light.flatten().kthvalue(light.numel() // 20 + 1).values
+    most = 1 / (1 - BLACK * dark / light.mean()).item()
+    return min(growth, most) if growth > LEAST_GROWTH else 0.0
 
 
 def _medians(values: Tensor) -> Tensor:
