@@ -6,6 +6,7 @@ from unfold.imaging.denoising import stabilised_denoised
 from unfold.imaging.excess_noise import SAFE, USUAL, excess_level
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, LEAST_PLAINNESS, PHOTON, Noise, noise_of
+from unfold.imaging.variance_lines import harmful_level
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Operator
 
@@ -15,8 +16,8 @@ BLURRED_PLAINNESS = 0.05
 DIMMED = 0.5
 #: The prior filters in each iteration, so it gets a share of a correlated level: from a busy scene's to a plain one's.
 BUSY_SHARE, PLAIN_SHARE = 0.45, 0.95
-#: Photon noise is removed beforehand, and this share of its level covers what that leaves.
-PHOTON_SHARE = 0.65
+#: Photon noise is removed beforehand, and this share of its harmful level covers what that leaves.
+PHOTON_SHARE = 0.5
 #: Noise is smooth if its excess is this many times the white level. Each unit beyond that then counts this much.
 SMOOTH, SMOOTH_HARM = 1.25, 3.3
 #: An operator's blur is read up to this many pixels from its peak.
@@ -56,4 +57,4 @@ def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> list[float]:
     if noise.kind != PHOTON:
         return noise.levels
     planes.copy_(stabilised_denoised(prior, planes, noise.lines))
-    return [PHOTON_SHARE * level for level in noise.levels]
+    return [PHOTON_SHARE * harmful_level(planes, noise.lines)] * len(planes)

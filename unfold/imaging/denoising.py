@@ -21,6 +21,8 @@ BESIDE_BLIND, PRIOR_WEIGHT = {1: 0.6, 3: 0.85}, 0.35
 PLAIN = 0.8
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
+#: The blind denoiser can take counts on black for clean. It counts less if it removes under this share of the prior's.
+SEEN = 0.7
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
@@ -45,7 +47,9 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         result = stabilised_denoised(prior, planes, noise.lines)
         # The four err differently. In colour the others would cost more time than they gain.
         if chosen is None and len(planes) == 1:
-            result.lerp_(by_network(), 0.4)
+            second = by_network()
+            share = (planes.dist(second) / planes.dist(result).clamp(min=1e-30)).item() ** 2
+            result.lerp_(second, 0.4 * min(1.0, share / SEEN))
             pair = stabilised(planes, noise.lines), stabilised(result, noise.lines)
             filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
             result.lerp_(unstabilised(filtered, noise.lines), 0.55)

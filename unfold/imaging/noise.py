@@ -53,6 +53,11 @@ def _frequencies() -> Tensor:
     return (torch.arange(SIDE)[:, None] + torch.arange(SIDE)).flatten()
 
 
+def high_frequencies() -> Tensor:
+    """The sum of the two indices, for each of those in `spectra_of`."""
+    return _frequencies()[_frequencies() >= LOW_FREQUENCIES]
+
+
 def spectra_of(patches: Tensor) -> tuple[Tensor, Tensor]:
     """The energy of each patch's low frequencies, and its high ones."""
     spectra = DCT((SIDE, SIDE)).like(patches)(patches).flatten(1)
@@ -65,7 +70,7 @@ def tilt(image: Tensor) -> float:
     patches = patches_of(image)
     roughness, high = spectra_of(patches[patches.flatten(1).std(1) > 0])
     power = high[roughness <= roughness.median()].square().mean(0)
-    frequency = _frequencies()[_frequencies() >= LOW_FREQUENCIES]
+    frequency = high_frequencies()
     return (power[frequency <= SIDE].mean() / power[frequency >= HIGHEST_FREQUENCIES].mean()).item()
 
 

@@ -11,8 +11,10 @@ from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import consistency_of, through
-from unfold.imaging.shown_noise import noise_shown_in
+from unfold.imaging.removed_noise import smoothed
+from unfold.imaging.shown_noise import noise_shown_in, picks_pixels
 from unfold.imaging.spectrum_noise import noise_in_spectrum
+from unfold.imaging.variance_lines import harmful_level, stabilised, typical_level, unstabilised
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
 from unfold.problems.restoration import BlockSensing
@@ -21,6 +23,8 @@ from unfold.problems.restoration import BlockSensing
 PREDICTED = 0.45
 #: One under this many times the noise that is known to be there is that noise, and texture.
 KNOWN = 1.5
+#: Stabilised noise has a level of 1, but is read a little high behind a mask.
+STABILISED_LEVEL = 0.9
 
 
 def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1) -> tuple[Tensor, Noise]:
@@ -58,19 +62,30 @@ def with_found_noise(
     if floor and floor.levels[0] > KNOWN * (known or 0):
         x, error = held_out(prior, operator, b)
         if error > PREDICTED * floor.levels[0]:
-            return through(prior, operator, b, _harmful_level(floor, x)), floor
+            light = x.abs() if x.is_complex() else x
+            level = harmful_level(light[None], floor.lines) if floor.lines else floor.levels[0]
+            return through(prior, operator, b, level), floor
         known = known or 0.0
     if known is not None:
         return through(prior, operator, b, known), Noise(WHITE, [known])
     x = through(prior, operator, b, 0.0)
     found = noise_shown_in(x, operator, b)
-    return through(prior, operator, b, found.levels[0]) if found.levels[0] else x, found
+    if not found.levels[0]:
+        return x, found
+    if found.lines and picks_pixels(operator) and _is_above_black(x, found):
+        return _inpainted_evenly(prior, operator, b, x, found), found
+    return through(prior, operator, b, found.levels[0]), found
 
 
-def _harmful_level(noise: Noise, x: Tensor) -> float:
-    """The noisiest parts of the image `x` hold most of its error, so each variance counts by its size."""
-    if not noise.lines:
-        return noise.levels[0]
+def _is_above_black(x: Tensor, noise: Noise) -> bool:
+    """Stabilising cuts off all below the line's zero, where a difference of two colours can have real detail."""
     ((gain, offset),) = noise.lines
-    variances = (gain * (x.abs() if x.is_complex() else x) + offset).clamp(min=1e-30).double()
-    return (variances.square().sum() / variances.sum()).sqrt().item()
+    return smoothed(x).min().item() > -offset / gain - noise.levels[0]
+
+
+def _inpainted_evenly(prior: ConvLFISTA, mask: Operator, b: Tensor, x: Tensor, noise: Noise) -> Tensor:
+    """Through Anscombe's transform. Faint noise counts only in part, and then has a level under that of its line."""
+    share = noise.levels[0] / max(noise.levels[0], typical_level(x[None], noise.lines))
+    values = mask.like(b)(stabilised(b[None], noise.lines))[0]
+    restored = through(prior, mask, values, STABILISED_LEVEL * share)
+    return unstabilised(restored[None], noise.lines)[0]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
 from unfold.imaging.removed_noise import best_removal, equivalent_levels, equivalent_line, plainness_of, removal
@@ -96,7 +97,7 @@ def noise_of(
     ratio = _ratio(planes)
     middle = _middle(planes, 4 * MEASURED_SIDE)
     lines = variance_lines(mixed(middle, back=True))
-    if lines and _is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO):
+    if lines and (_is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
         return Noise(PHOTON, [typical_level(planes, lines)] * len(planes), lines)
     sample = _spread_sample(planes)
     if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):

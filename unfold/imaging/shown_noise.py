@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.denoising import PLAIN
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.noise_model import LEAST_SIDE, PHOTON, WHITE, Noise
@@ -12,7 +13,7 @@ from unfold.imaging.prior_solver import consistency_of
 from unfold.imaging.removed_noise import best_removal
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
 from unfold.networks.consistency import Consistency
-from unfold.problems import Operator
+from unfold.problems import Mask, Operator
 
 #: The share of a reconstruction's patches in which noise is read. In more of them, texture would pass for it.
 FLATTEST = 0.02
@@ -22,6 +23,8 @@ GRAIN = 0.015
 NEGLIGIBLE = 0.003
 #: Filling in tilts the spectrum of photon noise up to this. Texture that grows with the light has more.
 PHOTON_TILT = 4.5
+#: Over a dark field it also smooths the dim parts more than the bright ones.
+LIT_SPREAD, LIT_TILT = 3.0, 6.0
 
 
 def noise_shown_in(x: Tensor, operator: Operator, b: Tensor) -> Noise:
@@ -35,13 +38,19 @@ def noise_shown_in(x: Tensor, operator: Operator, b: Tensor) -> Noise:
     lines = _photon_lines(x) if shown else ()
     if lines:
         # A plain scene's noise is left for the denoisers, which follow its growth, as one level cannot.
-        level = 0.0 if _is_plain(x) else max(level, typical_level(x[None], lines) / shown)
+        is_left = not picks_pixels(operator) and _is_plain(x)
+        level = 0.0 if is_left else max(level, typical_level(x[None], lines) / shown)
     contrast = x.std().item()
     share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
     share = share if share * level > NEGLIGIBLE * contrast else 0.0
     if lines:
         return Noise(PHOTON, [share * level], tuple((a / shown**2, c / shown**2) for a, c in lines)).scaled(gain)
     return Noise(WHITE, [gain * share * level])
+
+
+def picks_pixels(operator: Operator) -> bool:
+    """Anscombe's transform of its measurements is then that of the image."""
+    return type(operator) is Mask and bool(((operator.mask == 0) | (operator.mask == 1)).all())
 
 
 def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
@@ -53,7 +62,11 @@ def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
 
 def _photon_lines(x: Tensor) -> Lines:
     """Of a first reconstruction. Under such noise its flattest patches are the darkest, and show too little."""
-    lines = () if x.is_complex() or min(x.shape) < LEAST_SIDE else variance_lines(x[None])
+    if x.is_complex() or min(x.shape) < LEAST_SIDE:
+        return ()
+    if line := line_over_dark_field(x, LIT_SPREAD, LIT_TILT):
+        return (line,)
+    lines = variance_lines(x[None])
     return lines if lines and tilt(stabilised(x[None], lines)[0]) < PHOTON_TILT else ()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.noise import patches_of, spectra_of
 from unfold.imaging.pixels import mixed
 
@@ -15,6 +16,8 @@ LEAST_RISE, LINE_ERROR = 1.8, 0.15
 LEVELS, LEAST_PATCHES = 12, 16
 #: A colour without noise counts as having this share of the others' variance. Stabilised, it would else drown them.
 LEAST_FACTOR = 0.1
+#: A colour that spans this share of another's values holds only the rounding of mixing them.
+EMPTY = 1e-5
 
 #: (gain, offset) for each channel.
 Lines = tuple[tuple[float, float], ...]
@@ -30,14 +33,14 @@ class Readings(NamedTuple):
 
 def variance_lines(channels: Tensor) -> Lines:
     """One for each channel, or none. A colour that spans too few values for its own takes the shape of the others'."""
+    spans = channels.amax((1, 2), True) - channels.amin((1, 2), True)
+    channels = channels.where(spans > EMPTY * spans.max(), channels[:, :1, :1])
     readings = [_readings(channel) for channel in channels]
-    if not all(len(each.values) for each in readings):
-        return ()
-    own = [_line(each) for each in readings]
+    own = [line_over_dark_field(channel) or _line(each) for each, channel in zip(readings, channels, strict=True)]
     shared = next(filter(None, own), None) or _line(Readings(*np.concatenate(readings, 1)))
     if shared is None:
         return ()
-    return tuple(line or _scaled_to(shared, each) for line, each in zip(own, readings, strict=True))
+    return tuple(own[k] or _scaled_to(shared, readings[k], channel) for k, channel in enumerate(channels))
 
 
 def _readings(image: Tensor) -> Readings:
@@ -74,8 +77,10 @@ def _line(readings: Readings) -> tuple[float, float] | None:
     return (float(gain), float(offset)) if rises_throughout and is_close else None
 
 
-def _scaled_to(line: tuple[float, float], readings: Readings) -> tuple[float, float]:
+def _scaled_to(line: tuple[float, float], readings: Readings, channel: Tensor) -> tuple[float, float]:
     gain, offset = line
+    if not len(readings.values):  # an empty colour
+        return LEAST_FACTOR * gain, -LEAST_FACTOR * gain * channel.min().item()
     offset = max(offset, -gain * readings.values.min() / 2)  # the variance stays positive in a darker colour
     expected = (gain * readings.values + offset).clip(1e-12)
     factor = max(LEAST_FACTOR, float(np.median(readings.variances / expected)))
@@ -86,6 +91,13 @@ def typical_level(planes: Tensor, lines: Lines) -> float:
     """The root of the mean variance."""
     gains, offsets = planes.new_tensor(lines).T
     return (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
+
+
+def harmful_level(planes: Tensor, lines: Lines) -> float:
+    """The one level that suits clean `planes`. The noisiest parts hold most of the error, so they count the most."""
+    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
+    variances = mixed(planes, back=True).mul(gains).add_(offsets).clamp_(min=0)
+    return (variances.norm() / variances.sum().clamp(min=1e-30).sqrt()).item()
 
 
 def stabilised(planes: Tensor, lines: Lines) -> Tensor:
