@@ -22,6 +22,8 @@ ITERATIONS = {"blur": 16, "mask": 24, "blocks": 36, "fourier": 36, "coils": 12, 
 KNOTS = 5
 #: Added to ρ, so that noiseless data amplify no rounding.
 LEAST_RHO = 2e-4
+#: Against an even image's contrast any noise is endless, and its square would overflow.
+MOST_NOISE = 1e6
 #: The thresholds' gains are many, and learn this much slower than the schedules.
 GAIN_DAMPING = 4
 
@@ -101,7 +103,7 @@ class ConvLFISTA(Network, name="conv_lfista"):
         zeros = problem.zeros(b)
         data = Consistency.of(problem.operator, zeros)
         b, level, unit = _standardised(data, b, zeros)
-        noise = noise / unit / math.sqrt(data.power)
+        noise = (noise / unit / math.sqrt(data.power)).clamp(max=MOST_NOISE)
         x = x_before = data.start(b, zeros)
         contrast = rms(x)
         z = zeros
