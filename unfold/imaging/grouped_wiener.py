@@ -12,6 +12,8 @@ SIDE = 8
 MEMBERS, REACH = 128, 20
 #: A pilot has less power than the truth, so the noise's variance counts by this share.
 NOISE_SHARE = 0.6
+#: Under faint noise, a covariance would be singular in single precision without this share of its trace.
+ROUNDING = 3e-7
 #: So many groups at a time stay in the cache.
 BATCH = 64
 #: The pilot counts this much. Among equal patches, some pixels are in no group.
@@ -28,12 +30,14 @@ def _filtered(pair: Tensor) -> Tensor:
     noisy, pilot = (_patches(image, SIDE).flatten(2).flatten(0, 1) for image in padded[:, 0])
     total = PILOT_WEIGHT * pilot
     counts = torch.full_like(total[:, 0], PILOT_WEIGHT)
-    floor = NOISE_SHARE * torch.eye(SIDE**2).to(pair)
     for groups in _groups(padded[1]).split(BATCH):
         members = groups.flatten()
         estimates, patches = _rows(pilot, groups), _rows(noisy, groups)
         estimates -= estimates.mean(1, keepdim=True)
-        noise_shares = NOISE_SHARE * torch.linalg.inv(estimates.mT @ estimates / MEMBERS + floor)
+        covariances = estimates.mT @ estimates / MEMBERS
+        variances = covariances.diagonal(dim1=1, dim2=2)
+        variances += NOISE_SHARE + ROUNDING * variances.sum(1, keepdim=True)
+        noise_shares = NOISE_SHARE * torch.linalg.inv(covariances)
         patches -= (patches - patches.mean(1, keepdim=True)) @ noise_shares
         total.index_add_(0, members, patches.flatten(0, 1))
         counts.index_add_(0, members, counts.new_ones(len(members)))
