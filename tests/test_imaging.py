@@ -20,6 +20,7 @@ from unfold import problems as p
 from unfold.applications import source_from
 from unfold.datasets.degradations import random_frequencies
 from unfold.imaging import restoring
+from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.networks import tiles
 from unfold.networks.saving import shipped
@@ -218,3 +219,19 @@ def test_the_default_prior_beats_the_first_on_spectra(rng, pattern, noise, gain)
     b = mask * (np.fft.fft2(clean, norm="ortho") + noise * (rng.normal(size=(64, 64, 2)) @ [1, 1j]) / 2**0.5)
     first, default = (imaging.reconstruct(b, operator, noise, checkpoint=name) for name in ("image_prior", None))
     assert psnr(default, clean) > psnr(first, clean) + gain
+
+
+@pytest.mark.parametrize("task", ["denoise", "deblur", "inpaint"])
+def test_grey_that_is_stored_as_colour_is_restored_as_grey(noisy, rng, task):
+    given = {"denoise": [], "deblur": [np.ones((3, 3)) / 9], "inpaint": [rng.random(GREY.shape) < 0.7]}[task]
+    grey, colour = (getattr(imaging, task)(image, *given, 0.1) for image in (noisy, np.dstack([noisy] * 3 + [GREY])))
+    np.testing.assert_array_equal(colour, np.dstack([grey] * 3 + [GREY]))
+
+
+def test_an_even_image_comes_back_under_any_noise():
+    np.testing.assert_allclose(imaging.deblur(np.full((24, 24), 7.0), np.ones((3, 3)) / 9, noise=4), 7)
+
+
+def test_the_filter_in_groups_leaves_a_ramp_that_dwarfs_the_noise():
+    ramp = 1e4 * torch.arange(40.0).square().expand(1, 40, 40)
+    torch.testing.assert_close(filtered_in_groups(ramp, ramp), ramp, rtol=0, atol=1e-3 * ramp.max())

@@ -75,6 +75,11 @@ class Pixels:
         # Where colours have masks of their own, as on a sensor, they cannot be mixed.
         self.is_mixed = self.colours == 3 and (self.known is None or (self.known == self.known[:, :1]).all())
         view = view.reshape(-1, *view.shape[-3:])
+        #: The channels that are written back.
+        self._channels = self.colours
+        if self.is_mixed and self._is_grey(view):  # all three then have the same noise, and not each its own
+            self.colours, self.is_mixed = 1, False
+            view, self.known = view[:, :1], None if self.known is None else self.known[:, :1]
         self.level, self.unit = self._scale(view)
         planes = np.empty(view.shape, np.complex64 if np.iscomplexobj(view) else np.float32)
         for rows in self._strips():
@@ -104,6 +109,13 @@ class Pixels:
             raise InputError("the mask keeps nothing: give 1 for the known pixels, and 0 for those to fill.")
         return known
 
+    def _is_grey(self, view: np.ndarray) -> bool:
+        def is_equal(rows: slice) -> bool:
+            strip = view[:, :, rows] if self.known is None else np.where(self.known[:, :, rows], view[:, :, rows], 0)
+            return bool((strip == strip[:, :1]).all())
+
+        return all(map(is_equal, self._strips()))
+
     def _scale(self, view: np.ndarray) -> tuple[float, float]:
         values = view if self.known is None else view[self.known]
         low, high = (
@@ -121,10 +133,10 @@ class Pixels:
     def restored(self, gain: float = 1.0) -> Any:
         """The planes as they now are, times `gain`, in the form of the given image."""
         result = self.array.astype(float if self.array.dtype == bool else self.array.dtype)
-        view = channels_first(result)[..., : self.colours, :, :]
+        view = channels_first(result)[..., : self._channels, :, :]
         for rows in self._strips():
             strip = self.planes.numpy()[:, :, rows]
             strip = np.einsum("dc,idrw->icrw", OPPONENT, strip) if self.is_mixed else strip
             strip = (strip.astype(np.result_type(strip, float)) * self.unit + self.level) * gain
-            view[..., rows, :] = in_type(strip, result.dtype).reshape(view[..., rows, :].shape)
+            view[..., rows, :] = in_type(strip, result.dtype).reshape(*view.shape[:-3], *strip.shape[1:])
         return in_kind_of(self.given, result)
