@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from unfold.imaging.denoising import stabilised_denoised
-from unfold.imaging.excess_noise import SAFE, USUAL, excess_level
+from unfold.imaging.excess_noise import SAFE, USUAL, excess_level, local_excess_level
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, LEAST_PLAINNESS, PHOTON, Noise, noise_of
 from unfold.imaging.variance_lines import harmful_level
@@ -20,6 +20,8 @@ BUSY_SHARE, PLAIN_SHARE = 0.45, 0.95
 PHOTON_SHARE = 0.5
 #: Noise is smooth if its excess is this many times the white level. Each unit beyond that then counts this much.
 SMOOTH, SMOOTH_HARM = 1.25, 3.3
+#: Noise in one part counts if it is this many times that of the flattest parts, and then by this factor.
+LOCAL_HARM = 1.5
 #: An operator's blur is read up to this many pixels from its peak.
 REACH = 31
 
@@ -38,7 +40,7 @@ def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tenso
         # White noise on blurred texture passes for correlated, and the blind denoiser may then miss it.
         white = noise_in_image(plane) if is_correlated else level
         smooth = max(0, excess_level(plane, kernel, scene) - SMOOTH * white)
-        levels.append(max(share * level, white + SMOOTH_HARM * smooth))
+        levels.append(_safe(max(share * level, white + SMOOTH_HARM * smooth), plane, kernel))
     return Noise(CORRELATED, levels) if is_correlated or levels != noise.levels else noise
 
 
@@ -52,9 +54,16 @@ def kernel_of(operator: Operator, b: Tensor) -> Tensor:
     return response.roll((REACH - row, REACH - column), (0, 1))[: 2 * REACH + 1, : 2 * REACH + 1]
 
 
-def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> list[float]:
+def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) -> list[float]:
     """The level of white noise to deblur each plane with. Noise that no one level suits is removed, in place."""
     if noise.kind != PHOTON:
         return noise.levels
     planes.copy_(stabilised_denoised(prior, planes, noise.lines))
-    return [PHOTON_SHARE * harmful_level(planes, noise.lines)] * len(planes)
+    level = PHOTON_SHARE * harmful_level(planes, noise.lines)
+    return [_safe(level, plane, kernel) for plane in planes]
+
+
+def _safe(level: float, plane: Tensor, kernel: Tensor) -> float:
+    """Too low a level blows up the noisiest part, however small it is: a cell, or a hot pixel."""
+    local = local_excess_level(plane, kernel)
+    return max(level, LOCAL_HARM * local) if local > LOCAL_HARM * noise_in_image(plane) else level

@@ -26,24 +26,48 @@ class Bound(NamedTuple):
 
 #: Stars and gratings break the first, and keep to the second.
 USUAL, SAFE = Bound(1.3, 0.95), Bound(0, 0.9)
+#: One window's spectrum scatters more than the median of many.
+LOCAL = Bound(0, 0.75)
 
 
 def excess_level(picture: Tensor, kernel: Tensor, scene: Bound) -> float:
     """The amplitude of the noise at the frequencies where it stands out most. White noise gives its level."""
     if min(picture.shape) < SIDE:
         return 0.0
+    power = _powers(picture).median(0, keepdim=True).values / MEDIAN_SHARE
+    return _excess(power, kernel, scene).sqrt().item()
+
+
+def local_excess_level(picture: Tensor, kernel: Tensor) -> float:
+    """That of noise in a small part of the picture. The windows with the most of it count the most."""
+    if min(picture.shape) < SIDE:
+        return 0.0
+    variances = _excess(_powers(picture), kernel, LOCAL)
+    return (variances.norm() / variances.sum().clamp(min=1e-30).sqrt()).item()
+
+
+def _window() -> Tensor:
     taper = torch.hann_window(SIDE + 2, periodic=False, dtype=torch.float64)[1:-1]
-    window = torch.outer(taper, taper) / taper.square().sum()
+    return torch.outer(taper, taper) / taper.square().sum()
+
+
+def _powers(picture: Tensor) -> Tensor:
+    """Each window's spectrum."""
+    window = _window()
     stride = max(SIDE // 4, math.ceil(math.sqrt(picture.numel() / MOST_WINDOWS)))
     patches = picture.unfold(0, SIDE, stride).unfold(1, SIDE, stride).flatten(0, 1).cpu().double()
     patches = patches - (patches * window).sum((1, 2), keepdim=True) / window.sum()
-    power = _smoothed(torch.fft.fft2(patches * window).abs().square()).median(0).values / MEDIAN_SHARE
-    bound = _smoothed(_let_through(kernel.cpu().double(), window, scene.slope)[None])[0]
+    return _smoothed(torch.fft.fft2(patches * window).abs().square())
+
+
+def _excess(powers: Tensor, kernel: Tensor, scene: Bound) -> Tensor:
+    """A variance for each spectrum."""
+    shape = _smoothed(_let_through(kernel.cpu().double(), _window(), scene.slope)[None])[0]
     frequency = _frequencies(SIDE)
     is_low = (frequency > LOW) & (frequency < HIGH)
-    bound *= power[is_low].sum() / bound[is_low].sum()
-    excess = (power - bound) * (power > MARGIN * bound) * (frequency > HIGH)
-    return excess.quantile(scene.quantile).sqrt().item()
+    bounds = shape * (powers[:, is_low].sum(1) / shape[is_low].sum())[:, None, None]
+    excess = (powers - bounds) * (powers > MARGIN * bounds) * (frequency > HIGH)
+    return excess.flatten(1).quantile(scene.quantile, 1)
 
 
 def _let_through(kernel: Tensor, window: Tensor, slope: float) -> Tensor:

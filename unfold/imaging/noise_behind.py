@@ -42,9 +42,10 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: floa
     if not (isinstance(operator, Mask) or b.is_complex()) and b.numel() == math.prod(operator.input_shape):
         # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
         picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
-        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit), kernel_of(operator, b))
+        kernel = kernel_of(operator, b)
+        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit), kernel)
         if found.kind != WHITE:
-            (level,) = made_ready(prior, picture, found)
+            (level,) = made_ready(prior, picture, found, kernel)
             if found.kind == PHOTON or found.levels[0] > weak:
                 return through(prior, operator, picture.reshape(b.shape), level), found
     return through(prior, operator, b, weak), Noise(WHITE, [weak])
