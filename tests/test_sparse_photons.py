@@ -14,6 +14,7 @@ from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.spectrum_noise import noise_in_spectrum
 
 SIDE, GAIN, BLACK = 96, 4, 4
+KERNEL = ndimage.gaussian_filter(np.pad([[1.0]], 4), 1.6)
 
 
 def nucleus(rng, side=SIDE, centre=(30, 60), radius=11):
@@ -27,11 +28,13 @@ def shot(rng, light):
     return BLACK + GAIN * rng.poisson(light / GAIN) + rng.normal(0, 0.5, light.shape)
 
 
-@pytest.mark.parametrize("kind", ["read noise", "counts", "blue"])
+@pytest.mark.parametrize("kind", ["read noise", "counts", "blue", "grey as colour", "smeared"])
 def test_a_cell_on_a_field_without_light_is_denoised(rng, kind):
-    light = nucleus(rng, 128)
-    noisy = GAIN * rng.poisson(light / GAIN) + (kind != "counts") * rng.normal(0, 1, light.shape)
-    light, noisy = (np.dstack([0 * each, 0 * each, each]) if kind == "blue" else each for each in (light, noisy))
+    light = nucleus(rng, 128, radius=24 if kind == "smeared" else 11)
+    noise = GAIN * rng.poisson(light / GAIN) - light + (kind != "counts") * rng.normal(0, 1, light.shape)
+    noisy = light + (ndimage.convolve1d(noise, [0.2, 0.8, 0.2]) if kind == "smeared" else noise)
+    if tint := {"blue": [0, 0, 1], "grey as colour": [1, 1, 1]}.get(kind):
+        light, noisy = light[:, :, None] * tint, noisy[:, :, None] * tint
     blind, by_hand = (nmse_db(imaging.denoise(noisy, level), light) for level in (None, 20))
     assert blind < by_hand + 0.5 < nmse_db(noisy, light) - 6
 
@@ -66,9 +69,8 @@ def test_blocks_show_that_the_noise_grows(rng):
 
 def test_deblurring_suits_the_cell_and_not_the_field(rng):
     light = nucleus(rng, 144)
-    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 4), 1.6)
-    blurred = shot(rng, ndimage.convolve(light, kernel))
-    blind, by_hand = (nmse_db(imaging.deblur(blurred, kernel, level), BLACK + light) for level in (None, 16))
+    blurred = shot(rng, ndimage.convolve(light, KERNEL))
+    blind, by_hand = (nmse_db(imaging.deblur(blurred, KERNEL, level), BLACK + light) for level in (None, 16))
     assert blind < by_hand + 0.5
 
 
@@ -78,6 +80,15 @@ def test_inpainting_goes_as_with_a_level_by_hand_or_better(rng, field, margin):
     noisy, known = shot(rng, light), rng.random(light.shape) < 0.5
     blind, by_hand = (nmse_db(imaging.inpaint(noisy, known, level), BLACK + light) for level in (None, 16))
     assert blind < by_hand + margin
+
+
+@pytest.mark.parametrize("kind", ["saturated", "inverted", "hot pixel"])
+def test_deblurring_blows_up_no_noisy_part(rng, kind):
+    light = nucleus(rng, radius=16) * (3 if kind == "saturated" else 1)
+    blurred, clean = shot(rng, ndimage.convolve(light, KERNEL)).clip(0, 255), (BLACK + light).clip(0, 255)
+    blurred[70, 20] += 250 * (kind == "hot pixel")
+    blurred, clean = (255 - each if kind == "inverted" else each for each in (blurred, clean))
+    assert nmse_db(imaging.deblur(blurred, KERNEL), clean) < nmse_db(blurred, clean) - 1
 
 
 def test_inpainting_keeps_a_rare_colour(rng):

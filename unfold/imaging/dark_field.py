@@ -8,6 +8,8 @@ from unfold.imaging.noise import HIGHEST_FREQUENCIES, MOST_PATCHES, SIDE, high_f
 
 #: A patch is lit if its mean is over the field's by the field's noise, and by this share of the brightest's.
 FAINTEST = 0.02
+#: A patch with more saturated pixels than this shows too little noise.
+MOST_CLIPPED = 2
 #: The lit patches are read in this many groups, from dim to bright, and there must be this many in each.
 GROUPS, LEAST_PATCHES = 4, 25
 #: The brightest group has at least this many times the light of the dimmest, and the variance of the field.
@@ -33,6 +35,7 @@ def line_over_dark_field(
     black = means.flatten().kthvalue(means.numel() // 4 + 1).values
     of_field = spectra_of(some(means <= black))[1].square().mean()
     is_lit = means > black + of_field.sqrt() + FAINTEST * (means.max() - black)
+    is_lit &= functional.avg_pool2d((image == image.max())[None].float(), SIDE, stride)[0] * SIDE**2 <= MOST_CLIPPED
     if not GROUPS * LEAST_PATCHES <= is_lit.sum() < means.numel() / 2:
         return None
     lights, powers = _groups(some(is_lit) - black)

@@ -102,6 +102,10 @@ def noise_of(
     sample = _spread_sample(planes)
     if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
         return Noise(WHITE, levels)
+    if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(middle, 2)[0])):
+        # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
+        lines = ((4 * line[0], 4 * line[1]),)
+        return Noise(CORRELATED, [typical_level(planes, lines)], lines)
     removed, plainness, exposure = best_removal(sample, black, blind, darkest, DIMMED_FACTOR * least_plainness)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
