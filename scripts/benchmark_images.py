@@ -136,14 +136,14 @@ def against_bm3d(arguments) -> None:
 
 def large_photographs(_) -> None:
     rows = [["`unfold reconstruct task=denoise`, colour", "Seconds", "Peak memory, GB"]]
-    with tempfile.TemporaryDirectory() as folder:
-        for height, width in ((3000, 4000),):
-            clean = np.asarray(Image.fromarray(data.coffee()).resize((width, height)))
-            noise = np.random.default_rng(0).integers(-30, 31, clean.shape, np.int16)
+    clean = np.asarray(Image.fromarray(data.coffee()).resize((4000, 3000)))
+    white = np.random.default_rng(0).integers(-30, 31, clean.shape, np.int16)
+    for kind, noise in {"white": white, "correlated": ndimage.gaussian_filter(white, 0.8, axes=(0, 1))}.items():
+        with tempfile.TemporaryDirectory() as folder:
             Image.fromarray((clean + noise).clip(0, 255).astype("u1")).save(f"{folder}/a.tif")
             files = (f"input={folder}/a.tif", f"output={folder}/b.tif")
             seconds, memory = run_command("-m", "unfold", "reconstruct", "task=denoise", *files)
-            rows.append([f"{height * width / 1e6:.0f} megapixels", f"{seconds:.0f}", f"{memory / 1e9:.2f}"])
+        rows.append([f"12 megapixels, {kind} noise", f"{seconds:.0f}", f"{memory / 1e9:.2f}"])
     fill("gallery.md", "large", markdown(rows))
 
 
