@@ -93,6 +93,12 @@ def test_tiles_leave_no_seams(rng, monkeypatch):
     np.testing.assert_allclose(faded, noisy, atol=1e-6)
 
 
+def test_a_large_image_gets_the_plain_convolution_of_its_synthesis(rng):
+    layer = unfold.load("image_prior").prior.layers[0]
+    u = torch.tensor(rng.normal(size=(2, 64, 130, 128))).float()
+    torch.testing.assert_close(layer.synthesise(u), layer.synthesis(u), atol=1e-4, rtol=0)
+
+
 @given(st.integers(1, 90), st.integers(1, 30), st.integers(1, 9), st.booleans(), st.integers(1, 3))
 def test_the_weights_of_tiles_sum_to_one(length, tile, margin, fades, zoom):
     total = torch.zeros(length * zoom)

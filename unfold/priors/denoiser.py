@@ -14,6 +14,8 @@ BLOCK, GRID = 2, 4
 MEAN_REACH = 8
 #: An entry of the input may be at most this many noise levels. Beyond that, nothing would be removed anyway.
 LARGEST_INPUT = 1e6
+#: From this many blocks in an image, rearranging the synthesis filters saves more time than it takes.
+MANY_BLOCKS = 128**2
 
 
 class Context(NamedTuple):
@@ -66,6 +68,14 @@ class PriorLayer(nn.Module):
         weight = self.thresholds.weight * gains[:, None, None, None]
         return functional.conv2d(context, weight, self.thresholds.bias * gains).relu_()  # type: ignore[operator]
 
+    def synthesise(self, u: Tensor) -> Tensor:
+        """`synthesis`, for 2×2 blocks at once. One block's four outputs would leave most of a CPU's lanes idle."""
+        if u.shape[2] * u.shape[3] < MANY_BLOCKS:
+            return self.synthesis(u)
+        shifted = [functional.pad(self.synthesis.weight, (j, 1 - j, i, 1 - i)) for i in (0, 1) for j in (0, 1)]
+        weight = torch.stack(shifted, 1).flatten(0, 1)
+        return functional.pixel_shuffle(functional.conv2d(u, weight, stride=2, padding=1), 2)
+
 
 class Prior(nn.Module):
     def __init__(self, layers: int, channels: int, context: int) -> None:
@@ -95,7 +105,7 @@ class Prior(nn.Module):
             threshold = layer.threshold(context.fine, None if gains is None else gains[k])  # type: ignore[arg-type]
             u_before = u
             u = _clip(v, size, threshold)
-            noises.append(layer.synthesis(u))
+            noises.append(layer.synthesise(u))
             x = y - noises[-1]
         return noises
 
