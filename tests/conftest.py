@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 from types import SimpleNamespace
 
@@ -44,6 +45,11 @@ def rng():
 def default_margins(monkeypatch):
     """Fitting them is half the time of a figure. The shared runs are made before this, and do fit theirs."""
     monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+
+
+@pytest.fixture
+def with_notes(caplog):
+    caplog.set_level(logging.INFO, "unfold")
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 
 import unfold
 
@@ -66,3 +67,16 @@ def perturbed(network, size=0.1):
 def same_weights(first, second):
     first, second = unfold.load(first).state_dict(), unfold.load(second).state_dict()
     return first.keys() == second.keys() and all(torch.equal(first[name], second[name]) for name in first)
+
+
+def psnr(image, clean):
+    return 10 * np.log10(255**2 / np.mean((image - clean.astype(float)) ** 2))
+
+
+def grain(rng, shape):
+    smooth = gaussian_filter(rng.normal(size=shape), 0.8, axes=(0, 1))
+    return 8 * smooth / smooth.std()
+
+
+def notes(caplog):
+    return [record.getMessage() for record in caplog.records if record.name == "unfold"]

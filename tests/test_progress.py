@@ -1,0 +1,31 @@
+"""The progress bar of the imaging tasks."""
+
+import numpy as np
+import pytest
+from skimage import data
+from tqdm import tqdm
+
+from helpers import grain
+from unfold import imaging
+
+
+def test_the_bar_is_not_full_before_the_second_reconstruction(rng, monkeypatch):
+    shares = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
+    imaging.inpaint(data.camera()[40:88, 150:198] + rng.normal(0, 10, (48, 48)), rng.random((48, 48)) < 0.9)
+    assert 0.9 < sum(shares) < 1.2
+
+
+@pytest.mark.parametrize("kind", ["white", "grey", "colour", "photon"])
+def test_the_bar_fills_only_with_the_last_pass(rng, monkeypatch, kind):
+    clean = np.tile(np.linspace(10, 200, 128), (128, 1))
+    noisy = {
+        "white": clean + rng.normal(0, 8, clean.shape),
+        "grey": clean + grain(rng, clean.shape),
+        "colour": clean[..., None] + grain(rng, (128, 128, 3)),
+        "photon": rng.poisson(clean).astype(float),
+    }[kind]
+    shares = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
+    imaging.denoise(noisy)
+    assert sum(shares) == pytest.approx(1)
