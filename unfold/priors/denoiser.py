@@ -68,6 +68,18 @@ class PriorLayer(nn.Module):
         weight = self.thresholds.weight * gains[:, None, None, None]
         return functional.conv2d(context, weight, self.thresholds.bias * gains).relu_()  # type: ignore[operator]
 
+    def clipped(self, v: Tensor, context: Context, gains: Tensor | None) -> tuple[Tensor, Context]:
+        """u₊, and the context that it was clipped by. Without gradients, v is overwritten."""
+        size = v.abs()
+        context = self.look_around(size, context)
+        if not torch.is_grad_enabled():
+            del size  # the thresholds take its place, which is still in the cache
+            threshold = self.threshold(context.fine, gains)  # type: ignore[arg-type]
+            return v.clamp_max_(threshold).clamp_min_(threshold.neg_()), context
+        threshold = self.threshold(context.fine, gains)  # type: ignore[arg-type]
+        # The same, with a faster backward pass.
+        return v.detach().sign() * (threshold - torch.relu(threshold - size)), context
+
     def synthesise(self, u: Tensor) -> Tensor:
         """`synthesis`, for 2×2 blocks at once. One block's four outputs would leave most of a CPU's lanes idle."""
         if u.shape[2] * u.shape[3] < MANY_BLOCKS:
@@ -100,11 +112,8 @@ class Prior(nn.Module):
                 v.addcmul_(u, 1 + momentum).addcmul_(u_before, -momentum)
             elif u is not None:
                 v.add_(u)
-            size = v.abs()
-            context = layer.look_around(size, context)
-            threshold = layer.threshold(context.fine, None if gains is None else gains[k])  # type: ignore[arg-type]
-            u_before = u
-            u = _clip(v, size, threshold)
+            u_before = u  # frees the older one before the next is made
+            u, context = layer.clipped(v, context, None if gains is None else gains[k])
             noises.append(layer.synthesise(u))
             x = y - noises[-1]
         return noises
@@ -133,12 +142,6 @@ class Prior(nn.Module):
         last: PriorLayer = self.layers[-1]  # type: ignore[assignment]
         banks = [last.analysis.weight, last.synthesis.weight.transpose(0, 1).flip(2, 3)]
         return torch.stack([functional.pixel_shuffle(bank.detach(), BLOCK)[:, 0] for bank in banks])
-
-
-def _clip(v: Tensor, size: Tensor, threshold: Tensor) -> Tensor:
-    if not (v.requires_grad or threshold.requires_grad):
-        return v.clamp_max_(threshold).clamp_min_(threshold.neg_())
-    return v.detach().sign() * (threshold - torch.relu(threshold - size))  # the same, with a faster backward pass
 
 
 def mirrored(images: Tensor, margins: tuple[int, int, int, int]) -> Tensor:
