@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.imaging.tints import tint_of
 from unfold.io.images import in_type
 from unfold.storage import check_fits
 from unfold.tensors import refuse_masked
@@ -77,9 +79,10 @@ class Pixels:
         view = view.reshape(-1, *view.shape[-3:])
         #: The channels that are written back.
         self._channels = self.colours
-        if self.is_mixed and self._is_grey(view):  # all three then have the same noise, and not each its own
+        self._tint = tint_of(partial(self._known_colours, view)) if self.is_mixed else None
+        if self._tint:  # all three then have the same noise, and not each its own
             self.colours, self.is_mixed = 1, False
-            view, self.known = view[:, :1], None if self.known is None else self.known[:, :1]
+            view, self.known = view[:, self._tint.main, None], None if self.known is None else self.known[:, :1]
         self.level, self.unit = self._scale(view)
         planes = np.empty(view.shape, np.complex64 if np.iscomplexobj(view) else np.float32)
         for rows in self._strips():
@@ -109,12 +112,11 @@ class Pixels:
             raise InputError("the mask keeps nothing: give 1 for the known pixels, and 0 for those to fill.")
         return known
 
-    def _is_grey(self, view: np.ndarray) -> bool:
-        def is_equal(rows: slice) -> bool:
-            strip = view[:, :, rows] if self.known is None else np.where(self.known[:, :, rows], view[:, :, rows], 0)
-            return bool((strip == strip[:, :1]).all())
-
-        return all(map(is_equal, self._strips()))
+    def _known_colours(self, view: np.ndarray) -> Iterator[np.ndarray]:
+        """In parts of (3, pixels)."""
+        for rows in self._strips():
+            strip = view[:, :, rows].swapaxes(0, 1)
+            yield strip.reshape(3, -1) if self.known is None else strip[:, self.known[:, 0, rows]]
 
     def _scale(self, view: np.ndarray) -> tuple[float, float]:
         values = view if self.known is None else view[self.known]
@@ -137,6 +139,7 @@ class Pixels:
         for rows in self._strips():
             strip = self.planes.numpy()[:, :, rows]
             strip = np.einsum("dc,idrw->icrw", OPPONENT, strip) if self.is_mixed else strip
-            strip = (strip.astype(np.result_type(strip, float)) * self.unit + self.level) * gain
+            strip = strip.astype(np.result_type(strip, float)) * self.unit + self.level
+            strip = gain * (self._tint.of(strip) if self._tint else strip)
             view[..., rows, :] = in_type(strip, result.dtype).reshape(*view.shape[:-3], *strip.shape[1:])
         return in_kind_of(self.given, result)
