@@ -6,6 +6,7 @@ from torch import Tensor
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.grouped_wiener import filtered_in_groups
+from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, Noise
 from unfold.imaging.removed_noise import smoothed
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
@@ -32,6 +33,8 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
 
     def by_network() -> Tensor:
         blind = shipped_denoiser(next(prior.parameters()).device)
+        if noise.is_negative:
+            return 1 - blindly_denoised(1 - planes, 0.0, blind)
         doubts = 1 - planes.new_tensor(noise.trusts)[:, None, None]
         return blindly_denoised(planes, black, blind, noise.exposure).lerp_(planes, doubts)
 
@@ -74,5 +77,7 @@ def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
 def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: Lines) -> Tensor:
     values = stabilised(planes, lines)
     for index, plane in enumerate(values):
-        values[index] = white_denoised(prior, plane, 1.0)
+        # Each channel's noise now has a level of 1. What they share of it adds up when they are mixed.
+        level = max(1.0, noise_in_image(plane)) if len(planes) == 3 else 1.0
+        values[index] = white_denoised(prior, plane, level)
     return unstabilised(values, lines)

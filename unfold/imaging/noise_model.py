@@ -11,7 +11,7 @@ from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
 from unfold.imaging.removed_noise import best_removal, equivalent_levels, equivalent_line, plainness_of, removal
-from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
+from unfold.imaging.variance_lines import Lines, falling_lines, stabilised, typical_level, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
@@ -55,6 +55,10 @@ class Noise:
     #: How bright the image's peak is made for it.
     exposure: float = 1.0
 
+    @property
+    def is_negative(self) -> bool:
+        return any(gain < 0 for gain, _ in self.lines)
+
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
         lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
@@ -66,8 +70,9 @@ class Noise:
         levels = ", ".join(f"{level:.3g}" for level in self.levels)
         levels += " in brightness and two colour differences" * (len(self.levels) == 3)
         if self.kind == PHOTON:
-            gains = ", ".join(f"{gain:.3g}" for gain, _ in self.lines)
-            return f"the noise grows with the light, its variance by {gains} a level, and is estimated at {levels}"
+            gains = ", ".join(f"{abs(gain):.3g}" for gain, _ in self.lines)
+            light = "the dark, as in a negative" if self.is_negative else "the light"
+            return f"the noise grows with {light}, its variance by {gains} a level, and is estimated at {levels}"
         if self.lines:
             return f"the noise is correlated and grows with the light, and is estimated at {levels}"
         if self.kind == CORRELATED:
@@ -100,8 +105,12 @@ def noise_of(
     if lines and (_is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
         return Noise(PHOTON, [typical_level(planes, lines)] * len(planes), lines)
     sample = _spread_sample(planes)
-    if _looks_white(ratio, tilt(planes[0])) and (ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind)):
-        return Noise(WHITE, levels)
+    if _looks_white(ratio, tilt(planes[0])):
+        lines = falling_lines(mixed(middle, back=True))
+        if lines and _is_photon_noise(stabilised(middle, lines), is_white=True):
+            return Noise(PHOTON, [typical_level(planes, lines)] * len(planes), lines)
+        if ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind):
+            return Noise(WHITE, levels)
     if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(middle, 2)[0])):
         # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
         lines = ((4 * line[0], 4 * line[1]),)

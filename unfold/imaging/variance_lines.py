@@ -14,6 +14,8 @@ from unfold.imaging.pixels import mixed
 #: A variance is a line if it rises by this factor and misses by this share, at up to LEVELS values with enough patches.
 LEAST_RISE, LINE_ERROR = 1.8, 0.15
 LEVELS, LEAST_PATCHES = 12, 16
+#: One that rises by this factor need not be a line in the darkest share of the values.
+CURVED_RISE, DARK_SHARE = 4, 0.15
 #: A colour without noise counts as having this share of the others' variance. Stabilised, it would else drown them.
 LEAST_FACTOR = 0.1
 #: A colour that spans this share of another's values holds only the rounding of mixing them.
@@ -43,6 +45,11 @@ def variance_lines(channels: Tensor) -> Lines:
     return tuple(own[k] or _scaled_to(shared, readings[k], channel) for k, channel in enumerate(channels))
 
 
+def falling_lines(channels: Tensor) -> Lines:
+    """Those of a negative, whose gains are under 0."""
+    return tuple((-gain, offset) for gain, offset in variance_lines(-channels))
+
+
 def _readings(image: Tensor) -> Readings:
     patches = patches_of(image)
     patches = patches[((patches == image.max()).flatten(1).sum(1) <= 2) & (patches.flatten(1).std(1) > 0)]
@@ -63,18 +70,31 @@ def _readings(image: Tensor) -> Readings:
 
 
 def _line(readings: Readings) -> tuple[float, float] | None:
-    values, variances, counts = readings
+    values, variances, _ = readings
     if len(values) < 4 or not variances.all():
-        return None
-    weights = np.sqrt(counts.clip(max=200)) / (variances + 1e-3 * variances.max())
-    gain, offset = np.polyfit(values, variances, 1, w=weights)
-    fitted = gain * values + offset
-    if not (gain > 0 and fitted.max() > LEAST_RISE * max(fitted.min(), 0)):
         return None
     # By ranks, since texture can raise a single reading far.
     rises_throughout = np.corrcoef(values.argsort().argsort(), variances.argsort().argsort())[0, 1] > 0.85
-    is_close = np.median(abs(fitted - variances) / variances) < LINE_ERROR
-    return (float(gain), float(offset)) if rises_throughout and is_close else None
+    return (_straight_line(readings) or _line_over_curve(readings)) if rises_throughout else None
+
+
+def _straight_line(readings: Readings) -> tuple[float, float] | None:
+    values, variances, counts = readings
+    weights = np.sqrt(counts.clip(max=200)) / (variances + 1e-3 * variances.max())
+    gain, offset = np.polyfit(values, variances, 1, w=weights)
+    fitted = gain * values + offset
+    rises = gain > 0 and fitted.max() > LEAST_RISE * max(fitted.min(), 0)
+    return (float(gain), float(offset)) if rises and np.median(abs(fitted / variances - 1)) < LINE_ERROR else None
+
+
+def _line_over_curve(readings: Readings) -> tuple[float, float] | None:
+    """A display's gamma flattens the rise. The line then follows the bright parts, which hold most of the error."""
+    values, variances, _ = readings
+    is_bright = values > values.min() + DARK_SHARE * np.ptp(values)
+    gain, offset = np.polyfit(values, variances, 1, w=np.where(is_bright, 1, 0.1))
+    ratios = (gain * values + offset) / variances
+    flattens = gain > 0 and variances.max() > CURVED_RISE * variances.min() and ratios[values.argmin()] > 1
+    return (float(gain), float(offset)) if flattens and np.median(abs(ratios[is_bright] - 1)) < LINE_ERROR else None
 
 
 def _scaled_to(line: tuple[float, float], readings: Readings, channel: Tensor) -> tuple[float, float]:
