@@ -13,6 +13,7 @@ from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.imaging import noise_model
 from unfold.imaging.grouped_wiener import filtered_in_groups
+from unfold.imaging.removed_noise import equivalent_line
 from unfold.imaging.wiener import wiener_filtered
 
 pytestmark = pytest.mark.usefixtures("with_notes")
@@ -154,3 +155,10 @@ def test_a_dark_photograph_is_denoised_as_well_as_beside_a_lamp(rng, white, is_g
     lit[:2, :2] = 255
     alone, beside = (imaging.denoise(image * white / 255)[8:] * 255 / white for image in (dark, lit))
     assert psnr(alone, clean[8:]) > psnr(beside, clean[8:]) - 0.7 > psnr(dark, clean) + 2
+
+
+@pytest.mark.parametrize(("size", "grows"), [(1e-2, True), (1e-11, False)])
+def test_a_trace_of_noise_gets_no_line_that_would_overflow(size, grows):
+    clean = torch.linspace(0, 1, 96).expand(1, 96, 96)
+    removed = size * clean.sqrt() * torch.randn(1, 96, 96, generator=torch.Generator().manual_seed(0))
+    assert bool(equivalent_line(removed, clean)) == grows

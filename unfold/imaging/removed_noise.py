@@ -18,6 +18,8 @@ UNSEEN = 2
 BLOCK, PLAINEST = 32, 0.8
 #: Correlated noise grows with the light if its variance rises by this factor.
 LEAST_CORRELATED_RISE = 2.5
+#: Under this variance there is none to speak of, and Anscombe's transform would overflow.
+LEAST_VARIANCE = 1e-8
 #: Stretched to white, a dark picture has stronger noise than the network knows. So it also sees these exposures.
 EXPOSURES = (0.5, 0.25, 0.1)
 #: One of those is taken only if it leaves at most this share of the detail that the best so far leaves.
@@ -77,7 +79,7 @@ def equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
     values = functional.avg_pool2d(clean, BLOCK // 2).flatten().cpu().numpy()
     variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
     dark, bright = np.quantile(values, [0.05, 0.95])
-    if not (bright - dark > 0.01 and variances.any()):
+    if not (bright - dark > 0.01 and variances.max() > LEAST_VARIANCE):
         return ()
     rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
