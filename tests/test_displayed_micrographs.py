@@ -75,3 +75,8 @@ def test_a_faint_second_stain_is_not_taken_for_a_tint(noisy, peak):
     image = np.dstack([200 * noisy, 0 * noisy, 0 * noisy]).astype(np.uint16)
     image[7, 9, 1] = peak
     np.testing.assert_array_equal(Pixels(image).restored(), image)
+
+
+def test_dark_specks_are_not_the_photons_of_a_negative(rng):
+    specks = 240 - 200.0 * (rng.random((160, 160)) < 0.03) + rng.normal(0, 0.3, (160, 160))
+    assert psnr(imaging.denoise(specks), specks) > 40

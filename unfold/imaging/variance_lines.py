@@ -16,6 +16,8 @@ LEAST_RISE, LINE_ERROR = 1.8, 0.15
 LEVELS, LEAST_PATCHES = 12, 16
 #: One that rises by this factor need not be a line in the darkest share of the values.
 CURVED_RISE, DARK_SHARE = 4, 0.15
+#: A negative has at least this many photons in its darkest pixel.
+LEAST_PHOTONS = 4
 #: A colour without noise counts as having this share of the others' variance. Stabilised, it would else drown them.
 LEAST_FACTOR = 0.1
 #: A colour that spans this share of another's values holds only the rounding of mixing them.
@@ -46,8 +48,11 @@ def variance_lines(channels: Tensor) -> Lines:
 
 
 def falling_lines(channels: Tensor) -> Lines:
-    """Those of a negative, whose gains are under 0."""
-    return tuple((-gain, offset) for gain, offset in variance_lines(-channels))
+    """Those of a negative, whose gains are under 0. Dark specks are not taken for single photons."""
+    lines = variance_lines(-channels)
+    span = (channels.max() - channels.min()).item()
+    is_dense = all(LEAST_PHOTONS * gain < span for gain, _ in lines)
+    return tuple((-gain, offset) for gain, offset in lines) if is_dense else ()
 
 
 def _readings(image: Tensor) -> Readings:
@@ -93,8 +98,10 @@ def _line_over_curve(readings: Readings) -> tuple[float, float] | None:
     is_bright = values > values.min() + DARK_SHARE * np.ptp(values)
     gain, offset = np.polyfit(values, variances, 1, w=np.where(is_bright, 1, 0.1))
     ratios = (gain * values + offset) / variances
-    flattens = gain > 0 and variances.max() > CURVED_RISE * variances.min() and ratios[values.argmin()] > 1
-    return (float(gain), float(offset)) if flattens and np.median(abs(ratios[is_bright] - 1)) < LINE_ERROR else None
+    flattens = variances.max() > CURVED_RISE * variances.min() and ratios[values.argmin()] > 1
+    is_close = np.median(abs(ratios[is_bright] - 1)) < LINE_ERROR
+    # With less than a photon to a pixel, it could as well be a field of stars.
+    return (float(gain), float(offset)) if flattens and is_close and 0 < gain < np.ptp(values) else None
 
 
 def _scaled_to(line: tuple[float, float], readings: Readings, channel: Tensor) -> tuple[float, float]:
