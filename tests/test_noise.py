@@ -1,5 +1,7 @@
 """Blind denoising under the noise of instruments."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -162,3 +164,10 @@ def test_a_trace_of_noise_gets_no_line_that_would_overflow(size, grows):
     clean = torch.linspace(0, 1, 96).expand(1, 96, 96)
     removed = size * clean.sqrt() * torch.randn(1, 96, 96, generator=torch.Generator().manual_seed(0))
     assert bool(equivalent_line(removed, clean)) == grows
+
+
+def test_white_noise_in_a_jpeg_is_not_estimated_at_twice_its_level(rng, caplog):
+    clean = data.astronaut()[30:158, 160:288].mean(2, keepdims=True).repeat(3, 2) * [0.8, 0.7, 0.6] + 30
+    imaging.denoise(255 * as_jpeg((clean + rng.normal(0, 15, clean.shape)) / 255, 85, 2))
+    brightness = re.search(r"white equivalent is estimated at ([\d.]+)", notes(caplog)[0])[1]
+    assert 12 < float(brightness) < 22

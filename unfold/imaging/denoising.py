@@ -16,8 +16,10 @@ from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
 from unfold.tensors import cast
 
-#: Beside the blind denoiser the prior gets this share of the level, by the planes' count, and this weight.
-BESIDE_BLIND, PRIOR_WEIGHT = {1: 0.6, 3: 0.85}, 0.35
+#: Beside the blind denoiser the prior gets this share of the level, by the planes' count.
+BESIDE_BLIND = {1: 0.7, 3: 0.85}
+#: Its weight is this times the plainness, since the network is the better on texture.
+PRIOR_WEIGHT = 0.5
 #: Under this plainness an image has texture throughout, which the prior would blur, so it gets less of the level.
 PLAIN = 0.8
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
@@ -42,7 +44,8 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         result = by_network()
         brightness, *colours = (level * min(1.0, noise.plainness / PLAIN) for level in noise.levels)
         # The two err differently in the brightness. In the colours the network is the better.
-        result[0].lerp_(white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * brightness), PRIOR_WEIGHT)
+        second = white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * brightness)
+        result[0].lerp_(second, PRIOR_WEIGHT * min(1.0, noise.plainness))
         for colour, level in zip(result[1:], colours, strict=True):
             colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
         return result

@@ -14,6 +14,8 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 
 #: The blind denoiser leaves what it is unsure of, so the noise is taken to be this many times what it removes.
 UNSEEN = 2
+#: It sees nearly all of noise as fine as the pixels. Fine and smooth noise have these ratios of k²·variance, 4 to 1.
+UNSEEN_IF_FINE, FINE_AND_SMOOTH = 1.15, (1.6, 2.4)
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
 #: Correlated noise grows with the light if its variance rises by this factor.
@@ -71,7 +73,10 @@ def _local_variances(noise: Tensor, block: int) -> Tensor:
 
 
 def equivalent_levels(removed: Tensor) -> list[float]:
-    return (UNSEEN * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt()).tolist()
+    of_pixels, of_means = (each.square().mean((1, 2)) for each in (removed, 4 * functional.avg_pool2d(removed, 4)))
+    ratios = (of_means / of_pixels.clamp(min=1e-30)).tolist()
+    factors = np.interp(ratios, FINE_AND_SMOOTH, (UNSEEN_IF_FINE, UNSEEN))
+    return (factors * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt().tolist()).tolist()
 
 
 def equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
