@@ -80,3 +80,12 @@ def test_a_faint_second_stain_is_not_taken_for_a_tint(noisy, peak):
 def test_dark_specks_are_not_the_photons_of_a_negative(rng):
     specks = 240 - 200.0 * (rng.random((160, 160)) < 0.03) + rng.normal(0, 0.3, (160, 160))
     assert psnr(imaging.denoise(specks), specks) > 40
+
+
+def test_grey_with_a_coloured_scale_bar_is_denoised_nearly_as_without(noisy, clean):
+    marked = np.dstack([noisy] * 3)
+    marked[150:154, 100:150] = [255, 255, 0]
+    plain, beside = (
+        psnr(each[:130], clean[:130]) for each in (imaging.denoise(noisy), imaging.denoise(marked)[..., 2])
+    )
+    assert beside > plain - 1.5

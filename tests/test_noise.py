@@ -171,3 +171,13 @@ def test_white_noise_in_a_jpeg_is_not_estimated_at_twice_its_level(rng, caplog):
     imaging.denoise(255 * as_jpeg((clean + rng.normal(0, 15, clean.shape)) / 255, 85, 2))
     brightness = re.search(r"white equivalent is estimated at ([\d.]+)", notes(caplog)[0])[1]
     assert 12 < float(brightness) < 22
+
+
+@pytest.mark.parametrize("place", [np.s_[120, 9], np.s_[118:122, 9:60]], ids=["hot pixel", "scale bar"])
+def test_what_dwarfs_a_scene_in_16_bits_hardly_changes_its_denoising(rng, place):
+    clean = 16 * (data.astronaut()[30:158, 160:288] * 0.8 + 25)
+    noisy = clean + 8 * grain(rng, clean.shape)
+    marked = noisy.copy()
+    marked[place] = 65535
+    plain, beside = (psnr(imaging.denoise(each)[:96], clean[:96]) for each in (noisy, marked))
+    assert beside > plain - 0.6

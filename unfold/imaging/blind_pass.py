@@ -16,6 +16,8 @@ from unfold.priors.tiles import in_tiles
 
 #: The pixels that its tiles see around them.
 MARGIN = 48
+#: It sees nothing beyond this, which is a little over white in the brightness.
+BRIGHTEST = 2.0
 #: The side of a JPEG's blocks. A step between pixels counts towards finding them up to this share of white.
 JPEG_BLOCK, LARGEST_STEP = 8, 0.03
 
@@ -36,7 +38,7 @@ def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None =
     def denoise(tile: Tensor) -> Tensor:
         x = functional.pad(tile.to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
         x[:, 0] -= math.sqrt(3) * black / span
-        return tile - _noise(pyramid, x)[0, : len(tile)].to(tile) * (span / gain)
+        return tile - _noise(pyramid, x.clamp_(-BRIGHTEST, BRIGHTEST))[0, : len(tile)].to(tile) * (span / gain)
 
     return in_tiles(denoise, planes, MARGIN)
 

@@ -79,8 +79,16 @@ def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
 
 def stabilised_denoised(prior: ConvLFISTA, planes: Tensor, lines: Lines) -> Tensor:
     values = stabilised(planes, lines)
-    for index, plane in enumerate(values):
-        # Each channel's noise now has a level of 1. What they share of it adds up when they are mixed.
-        level = max(1.0, noise_in_image(plane)) if len(planes) == 3 else 1.0
-        values[index] = white_denoised(prior, plane, level)
+    levels = _shared_levels(values) if len(values) == 3 else [1.0]
+    for plane, level in zip(values, levels, strict=True):
+        plane.copy_(white_denoised(prior, plane, level))
     return unstabilised(values, lines)
+
+
+def _shared_levels(planes: Tensor) -> list[float]:
+    """Each channel's stabilised noise has a level of 1. What they share of it adds up when they are mixed."""
+    flattest = [noise_in_image(plane) for plane in planes]
+    usual = math.hypot(*flattest) / math.sqrt(3) or 1.0
+    # The flattest patches may be too dark to show all of it, and the others show texture too.
+    most = [noise_in_image(plane, share=1.0) for plane in planes]
+    return [max(1.0, level, min(level / usual, bound)) for level, bound in zip(flattest, most, strict=True)]

@@ -10,7 +10,14 @@ from torch.nn import functional
 from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.noise import noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
-from unfold.imaging.removed_noise import best_removal, equivalent_levels, equivalent_line, plainness_of, removal
+from unfold.imaging.removed_noise import (
+    best_removal,
+    equivalent_levels,
+    equivalent_line,
+    fullest_exposure,
+    plainness_of,
+    removal,
+)
 from unfold.imaging.variance_lines import Lines, falling_lines, stabilised, typical_level, variance_lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -115,7 +122,8 @@ def noise_of(
         # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
         lines = ((4 * line[0], 4 * line[1]),)
         return Noise(CORRELATED, [typical_level(planes, lines)], lines)
-    removed, plainness, exposure = best_removal(sample, black, blind, darkest, DIMMED_FACTOR * least_plainness)
+    fullest = fullest_exposure(planes, black)
+    removed, plainness, exposure = best_removal(sample, black, blind, darkest, DIMMED_FACTOR * least_plainness, fullest)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))

@@ -1,5 +1,6 @@
 """Measures what the blind denoiser removes from a sample of an image."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.blind_pass import blindly_denoised
+from unfold.imaging.pixels import mixed
 from unfold.imaging.variance_lines import Lines
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -28,6 +30,10 @@ EXPOSURES = (0.5, 0.25, 0.1)
 BETTER = 0.85
 #: A picture whose peak is at least this share of white is not dimmed.
 BRIGHT = 0.85
+#: One that is under this share of its peak, but for this share of its pixels, is brightened.
+DIM, OUTLIERS = 0.15, 0.001
+#: That is read in at most this many pixels.
+READ_PIXELS = 2**18
 
 
 class Removal(NamedTuple):
@@ -43,16 +49,27 @@ def removal(sample: Tensor, black: float, blind: BlindDenoiser | None, exposure:
     return Removal(removed, plainness_of(sample, removed), exposure)
 
 
-def best_removal(sample: Tensor, black: float, blind: BlindDenoiser | None, darkest: float, sure: float) -> Removal:
-    """At an exposure from 1 to `darkest`. Dimmed texture can pass for noise, so it needs a `sure` plainness."""
-    best = removal(sample, black, blind)
-    if darkest >= BRIGHT:
+def best_removal(
+    sample: Tensor, black: float, blind: BlindDenoiser | None, darkest: float, sure: float, fullest: float = 1
+) -> Removal:
+    """At an exposure from `fullest` to `darkest`. Dimmed texture can pass for noise, so needs a `sure` plainness."""
+    best = removal(sample, black, blind, fullest)
+    if darkest >= BRIGHT * fullest:
         return best
-    for exposure in sorted({max(each, darkest) for each in EXPOSURES}, reverse=True):
+    for exposure in sorted({max(each * fullest, darkest) for each in EXPOSURES}, reverse=True):
         dimmed = removal(sample, black, blind, exposure)
         if dimmed.plainness > max(sure, 1 - BETTER * (1 - best.plainness)):
             best = dimmed
     return best
+
+
+def fullest_exposure(planes: Tensor, black: float) -> float:
+    """Above 1 where hot pixels or white lettering dwarf the scene, as they can in 16 bits."""
+    step = math.isqrt(planes[0].numel() // READ_PIXELS) + 1
+    channels = mixed(planes[:, ::step, ::step], back=True).flatten()
+    scene = channels[channels < 1 - 1e-4]
+    peak = (scene.quantile(1 - OUTLIERS).item() - black) / (1 - black) if len(scene) else 1.0
+    return BRIGHT / peak if 1e-4 < peak < DIM else 1.0
 
 
 def plainness_of(sample: Tensor, removed: Tensor) -> float:
