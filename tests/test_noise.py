@@ -15,6 +15,7 @@ from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.imaging import noise_model
 from unfold.imaging.grouped_wiener import filtered_in_groups
+from unfold.imaging.noise import grit_in
 from unfold.imaging.removed_noise import equivalent_line
 from unfold.imaging.wiener import wiener_filtered
 
@@ -181,3 +182,15 @@ def test_what_dwarfs_a_scene_in_16_bits_hardly_changes_its_denoising(rng, place)
     marked[place] = 65535
     plain, beside = (psnr(imaging.denoise(each)[:96], clean[:96]) for each in (noisy, marked))
     assert beside > plain - 0.6
+
+
+def test_grit_is_told_from_white_noise_by_its_uneven_strength(rng):
+    field = gaussian_filter(rng.normal(size=(160, 160)), 3)
+    noise = torch.tensor(rng.normal(size=field.shape))
+    assert grit_in(noise) == 0
+    assert grit_in(noise * torch.tensor(np.exp(0.5 * field / field.std()))) == 1
+
+
+def test_noise_that_clipping_makes_uneven_is_not_grit(rng):
+    clean = torch.linspace(-2, 3, 160).expand(160, 160)
+    assert grit_in((clean + torch.tensor(rng.normal(size=clean.shape))).clamp(min=0)) == 0

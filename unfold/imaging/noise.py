@@ -15,6 +15,10 @@ MOST_PATCHES = 20_000
 LOW_FREQUENCIES = 7
 HIGHEST_FREQUENCIES = 11
 FLAT_SHARE = 0.25
+#: The logarithm of a patch's high power has a standard deviation of 0.24 under white noise, and these under grit.
+UNEVEN = (0.42, 0.48)
+#: Grit is not sought where a larger share of the pixels is clipped.
+MOST_CLIPPED = 0.005
 #: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
 WEAK, DEGREE = 2e-3, 100
 LEAST_WEAK_SHARE = 0.004
@@ -33,6 +37,20 @@ def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | N
     if min(image.shape) < SIDE:
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
+    return _flattest_spectra(image, share, clipped).square().mean(0).median().sqrt().item()
+
+
+def grit_in(image: Tensor, clipped: Tensor | None = None) -> float:
+    """The share of what `noise_in_image` reads that is texture, which is stronger in some patches than in others."""
+    is_at_end = (image == image.min()) | (image == image.max()) if clipped is None else clipped
+    if is_at_end.count_nonzero() > MOST_CLIPPED * image.numel():  # that makes noise uneven too
+        return 0.0
+    powers = _flattest_spectra(image, FLAT_SHARE, clipped).square().mean(1)
+    return float(np.interp(powers.clamp(min=1e-30).log().std().item(), UNEVEN, (0, 1)))
+
+
+def _flattest_spectra(image: Tensor, share: float, clipped: Tensor | None) -> Tensor:
+    """(patch, high frequency)"""
     patches = patches_of(image)
     # Where pixels are clipped, or an area is filled in, many are equal and show no noise.
     is_at_end = (patches == image.min()) | (patches == image.max()) if clipped is None else patches_of(clipped)
@@ -41,7 +59,7 @@ def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | N
     patches = patches[is_live] if is_live.sum() > len(patches) // 10 else patches
     roughness, high = spectra_of(patches)
     count = min(len(patches), max(200, int(share * len(patches))))
-    return high[roughness.topk(count, largest=False).indices].square().mean(0).median().sqrt().item()
+    return high[roughness.topk(count, largest=False).indices]
 
 
 def patches_of(image: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.dark_field import line_over_dark_field
-from unfold.imaging.noise import noise_in_image, tilt
+from unfold.imaging.noise import grit_in, noise_in_image, tilt
 from unfold.imaging.pixels import OPPONENT, mixed
 from unfold.imaging.removed_noise import (
     best_removal,
@@ -33,7 +33,9 @@ TEXTURED_RATIO = 2.0
 #: Under this ratio what looks white surely is noise.
 SURE_RATIO = 1.12
 #: Above it, it is texture as fine as the pixels, such as sand, unless the plainness is above this.
-TEXTURE_PLAINNESS = 0.02
+TEXTURE_PLAINNESS = 0.06
+#: From this plainness, noise is beyond doubt.
+SURE_PLAINNESS = 0.45
 #: The blind denoiser knows white noise well up to this level.
 KNOWN_LEVEL = 0.08
 #: A noisy image has at least this plainness. With less, what is removed is partly texture.
@@ -116,8 +118,10 @@ def noise_of(
         lines = falling_lines(mixed(middle, back=True))
         if lines and _is_photon_noise(stabilised(middle, lines), is_white=True):
             return Noise(PHOTON, [typical_level(planes, lines)] * len(planes), lines)
-        if ratio < SURE_RATIO or not _is_texture(sample, levels, black, blind):
-            return Noise(WHITE, levels)
+        grit = grit_in(planes[0], clipped)
+        plainness = _white_plainness(sample, levels, black, blind) if grit or ratio >= SURE_RATIO else 1.0
+        if plainness > TEXTURE_PLAINNESS:
+            return Noise(WHITE, _without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
     if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(middle, 2)[0])):
         # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
         lines = ((4 * line[0], 4 * line[1]),)
@@ -153,9 +157,15 @@ def _looks_white(ratio: float, steepness: float) -> bool:
     return ratio <= TEXTURED_RATIO and steepness < WHITE_TILT
 
 
-def _is_texture(sample: Tensor, levels: list[float], black: float, blind: BlindDenoiser | None) -> bool:
+def _white_plainness(sample: Tensor, levels: list[float], black: float, blind: BlindDenoiser | None) -> float:
     """The blind denoiser is asked, on a sample that is dimmed to a level that it knows."""
-    return removal(sample, black, blind, KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)).plainness <= TEXTURE_PLAINNESS
+    return removal(sample, black, blind, KNOWN_LEVEL / max(KNOWN_LEVEL, *levels)).plainness
+
+
+def _without_grit(levels: list[float], grit: float) -> list[float]:
+    """Grit shades all colours alike, so their noise is real, and the brightness has no less."""
+    brightness, *colours = levels
+    return [max((1 - grit) * brightness, min(levels) if colours else 0.0), *colours]
 
 
 def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 from unfold.errors import check_positive
 from unfold.imaging.denoising import denoised
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
-from unfold.imaging.noise_model import CORRELATED, LEAST_SIDE, WHITE, Noise, noise_of
+from unfold.imaging.noise_model import CORRELATED, LEAST_SIDE, SURE_PLAINNESS, WHITE, Noise, noise_of
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.imaging.shown_noise import GRAIN
@@ -19,8 +19,8 @@ from unfold.problems import Operator
 
 #: Those of the blind denoiser and of the prior.
 CLEANING_PASSES = 2
-#: The width of the blur that undoes the sharpening of noise, and the plainness from which noise is beyond doubt.
-SOFTENING, SURE_PLAINNESS = 0.8, 0.45
+#: The width of the blur that undoes the sharpening of noise.
+SOFTENING = 0.8
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
