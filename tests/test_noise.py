@@ -16,6 +16,7 @@ from unfold.datasets.instrument_noise import as_jpeg
 from unfold.imaging import noise_model
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import grit_in
+from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.removed_noise import equivalent_line
 from unfold.imaging.wiener import wiener_filtered
 
@@ -78,7 +79,7 @@ def test_noise_is_found_around_a_middle_that_is_all_texture(rng):
     clean = np.full((192, 1280), 0.5)
     clean[:, 384:896] = data.grass()[:192] / 255
     noisy = torch.tensor(clean + grain(rng, clean.shape) / 255)[None].float()
-    found = noise_model.noise_of(noisy, 0.0)
+    found = noise_of(noisy, 0.0)
     assert found.trusts == (1,) and 12 < 255 * found.levels[0] < 60
 
 
@@ -93,7 +94,7 @@ def test_photon_noise_on_dense_texture_is_not_taken_for_correlated(rng):
     light = np.linspace(0.1, 1, 160) ** 2
     fibres = gaussian_filter(rng.normal(size=(160, 160)), (4, 1))
     counts = rng.poisson(100 * light * np.exp(0.4 * fibres / fibres.std())).astype("f")
-    found = noise_model.noise_of(torch.tensor(counts / counts.max())[None], 0.0).scaled(counts.max())
+    found = noise_of(torch.tensor(counts / counts.max())[None], 0.0).scaled(counts.max())
     assert found.kind == noise_model.PHOTON and found.lines[0][0] == pytest.approx(1, rel=0.25)
 
 
@@ -105,7 +106,7 @@ def test_the_blind_denoiser_takes_no_level():
 def test_correlated_noise_that_grows_with_the_light_is_found_so(rng):
     clean = data.camera()[60:220, 150:310] / 512
     noise = ndimage.gaussian_filter(rng.poisson(50 * clean) / 50 - clean, 0.7)
-    found = noise_model.noise_of(torch.tensor(clean + noise)[None].float(), 0.0)
+    found = noise_of(torch.tensor(clean + noise)[None].float(), 0.0)
     assert found.kind == noise_model.CORRELATED and found.lines[0][0] > 0
     assert np.std(imaging.denoise(clean + noise) - clean) < 0.8 * noise.std()
 
@@ -145,7 +146,7 @@ def test_a_rough_surface_under_noise_is_not_smoothed_away(rng, name):
 
 def test_slightly_smoothed_noise_is_not_taken_for_white(rng):
     noisy = np.linspace(0.2, 0.8, 128) + gaussian_filter(rng.normal(0, 0.06, (128, 128)), 0.48)
-    assert noise_model.noise_of(torch.tensor(noisy)[None].float(), 0.0).kind == noise_model.CORRELATED
+    assert noise_of(torch.tensor(noisy)[None].float(), 0.0).kind == noise_model.CORRELATED
 
 
 @pytest.mark.parametrize("white", [1, 255, 65535])

@@ -5,7 +5,8 @@ from torch import Tensor
 from unfold.imaging.denoising import stabilised_denoised
 from unfold.imaging.excess_noise import SAFE, USUAL, excess_level, local_excess_level
 from unfold.imaging.noise import noise_in_image
-from unfold.imaging.noise_model import CORRELATED, LEAST_PLAINNESS, PHOTON, Noise, noise_of
+from unfold.imaging.noise_kinds import LEAST_PLAINNESS, noise_of
+from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise
 from unfold.imaging.variance_lines import harmful_level
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Operator

@@ -10,7 +10,8 @@ from torch import Tensor
 from unfold.errors import check_positive
 from unfold.imaging.denoising import denoised
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
-from unfold.imaging.noise_model import CORRELATED, LEAST_SIDE, SURE_PLAINNESS, WHITE, Noise, noise_of
+from unfold.imaging.noise_kinds import LEAST_SIDE, SURE_PLAINNESS, noise_of
+from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.imaging.shown_noise import GRAIN

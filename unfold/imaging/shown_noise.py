@@ -8,7 +8,8 @@ from torch import Tensor
 from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.denoising import PLAIN
 from unfold.imaging.noise import noise_in_image, tilt
-from unfold.imaging.noise_model import LEAST_SIDE, PHOTON, WHITE, Noise
+from unfold.imaging.noise_kinds import LEAST_SIDE
+from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.prior_solver import consistency_of
 from unfold.imaging.removed_noise import best_removal
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines

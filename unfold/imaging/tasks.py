@@ -14,7 +14,8 @@ from unfold.errors import InputError
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.imaging.noise_model import WHITE, Noise, noise_of, note
+from unfold.imaging.noise_kinds import noise_of
+from unfold.imaging.noise_model import WHITE, Noise, note
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
 from unfold.imaging.restorer import Restorer, given_level
