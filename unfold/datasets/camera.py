@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 
 from unfold.datasets.photo_files import colour_photographs, photographs
+from unfold.datasets.processing import perhaps_greyed, processed_shot
 from unfold.datasets.scenes import bars, recoloured, texture, through_lens
 from unfold.datasets.shots import (
     LEAST_LEVEL,
@@ -34,8 +35,10 @@ from unfold.problems.restoration import Identity, Restoration
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
 #: With `colour_images`, this share of the crops keeps a photograph's own fine texture.
 TEXTURED_SHARE = 0.5
-#: This share of all crops is one rough surface.
-SURFACE_SHARE = 0.35
+#: This share of all crops has noise that was reshaped after the sensor.
+PROCESSED_SHARE = 0.17
+#: This share of the rest is one rough surface.
+SURFACE_SHARE = 0.4
 #: This share of the others is a busy photograph under white noise.
 WHITE_SHARE = 0.15
 
@@ -165,7 +168,14 @@ class Camera(Source):
         scene = surface(rng, self.size, photographed, from_range(rng, (0.5, 1.5)))
         return perhaps_saved(rng, gritty(rng, scene)) if rng.random() < 0.18 else white_or_clean(rng, scene)
 
+    def _processed_pair(self, split: str, rng: np.random.Generator) -> Pair:
+        if rng.random() < 0.3:
+            return processed_shot(rng, through_lens(rng, self._layer(split, rng, 1).clip(0, 1), (0.2, 0.9)))
+        return processed_shot(rng, self._scene(split, rng, from_range(rng, (1.1, 5))))
+
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
+        if rng.random() < PROCESSED_SHARE:
+            return self._processed_pair(split, rng)
         if rng.random() < SURFACE_SHARE:
             return self._surface_pair(split, rng)
         if rng.random() < WHITE_SHARE:
@@ -190,7 +200,8 @@ class Camera(Source):
         return perhaps_saved(rng, clean)
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
-        pairs = np.array([self._pair(split, rng) for _ in range(count or 8)], np.float32) @ OPPONENT.T
+        made = [perhaps_greyed(rng, self._pair(split, rng)) for _ in range(count or 8)]
+        pairs = np.array(made, np.float32) @ OPPONENT.T
         b, truth = torch.from_numpy(pairs).permute(1, 0, 4, 2, 3).contiguous()
         weight = 1 / ((b - truth).square().mean((1, 2, 3)) + LEAST_LEVEL**2)
         return Case("simulated noise", self.problem(1.0), Samples(b, truth, weight=weight))

@@ -28,7 +28,7 @@ def _usual_jpeg(rng: np.random.Generator) -> tuple[int, int]:
     return int(rng.choice([rng.integers(65, 86), rng.integers(86, 100)])), int(rng.integers(3))
 
 
-def _saved(rng: np.random.Generator, noisy: np.ndarray, clean: np.ndarray, quality: int, subsampling: int) -> Pair:
+def saved(rng: np.random.Generator, noisy: np.ndarray, clean: np.ndarray, quality: int, subsampling: int) -> Pair:
     """The target's colours are as coarse as the file's, since a denoiser should not make up detail."""
     top, left = rng.integers(16, size=2) * (rng.random() < CROPPED_SHARE)
     target = as_jpeg(clean, 100, subsampling, (top, left)) if subsampling else clean
@@ -38,7 +38,7 @@ def _saved(rng: np.random.Generator, noisy: np.ndarray, clean: np.ndarray, quali
 def perhaps_saved(rng: np.random.Generator, clean: np.ndarray) -> Pair:
     """A clean JPEG is left as it is."""
     if rng.random() < 0.5:
-        clean, _ = _saved(rng, clean, clean, *_usual_jpeg(rng))
+        clean, _ = saved(rng, clean, clean, *_usual_jpeg(rng))
     return clean, clean
 
 
@@ -48,7 +48,7 @@ def shot(rng: np.random.Generator, clean: np.ndarray, is_grey: bool, is_sharp: b
     if rng.random() < 0.35:
         return noisy, clean
     target = clean if is_sharp or (noisy - clean).std() < LEAST_LEVEL else shaken(rng, clean)
-    return _saved(rng, noisy, target, *_usual_jpeg(rng))
+    return saved(rng, noisy, target, *_usual_jpeg(rng))
 
 
 def micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> Pair:
@@ -92,13 +92,13 @@ def fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
         noise = developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
     noisy = (clean + noise).clip(0, 1)
     if rng.random() < 0.25:
-        return _saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
+        return saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
     if rng.random() < 0.7:
-        return _saved(rng, noisy, clean, int(rng.integers(80, 101)), int(rng.integers(3)))
+        return saved(rng, noisy, clean, int(rng.integers(80, 101)), int(rng.integers(3)))
     return noisy, clean
 
 
-def _with_white_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> Pair:
+def with_white_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> Pair:
     noise = rng.standard_normal((*clean.shape[:2], 1 if is_grey else 3), np.float32)
     return clean + from_range(rng, (3, 30)) / 255 * noise, clean
 
@@ -106,7 +106,7 @@ def _with_white_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool
 def white_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Without these, white noise on a sharp and busy scene would pass for more of its texture."""
     is_grey = rng.random() < 0.65
-    return _with_white_noise(rng, as_grey(scene) if is_grey else scene, is_grey)
+    return with_white_noise(rng, as_grey(scene) if is_grey else scene, is_grey)
 
 
 def white_or_clean(rng: np.random.Generator, scene: np.ndarray) -> Pair:
@@ -114,4 +114,4 @@ def white_or_clean(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     is_grey = rng.random() < 0.35
     clean = sharpened(rng, scene) if rng.random() < 0.5 else scene
     clean = as_grey(clean) if is_grey else clean
-    return _with_white_noise(rng, clean, is_grey) if rng.random() < 0.35 else perhaps_saved(rng, clean)
+    return with_white_noise(rng, clean, is_grey) if rng.random() < 0.35 else perhaps_saved(rng, clean)
