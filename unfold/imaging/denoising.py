@@ -2,13 +2,14 @@
 
 import math
 
+import numpy as np
 from torch import Tensor
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, Noise
-from unfold.imaging.removed_noise import smoothed
+from unfold.imaging.removed_noise import smoothed, smoothness
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
 from unfold.imaging.wiener import wiener_filtered
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -26,6 +27,10 @@ PLAIN = 0.8
 FAINT_COLOUR = 0.1
 #: The blind denoiser can take counts on black for clean. It counts less if it removes under this share of the prior's.
 SEEN = 0.7
+#: Between these shares it takes over, since the line was read too low, as it is in a coarse JPEG.
+LINE_TOO_LOW = (1.13, 1.25)
+#: Under smooth noise it takes over by this much in any case.
+SMOOTH_LEAD = 0.7
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
@@ -51,18 +56,24 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         return result
     if noise.lines:
         result = stabilised_denoised(prior, planes, noise.lines)
-        # The four err differently. In colour the others would cost more time than they gain.
-        if chosen is None and len(planes) == 1:
-            second = by_network()
-            share = (planes.dist(second) / planes.dist(result).clamp(min=1e-30)).item() ** 2
-            result.lerp_(second, 0.4 * min(1.0, share / SEEN))
-            pair = stabilised(planes, noise.lines), stabilised(result, noise.lines)
-            filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
-            result.lerp_(unstabilised(filtered, noise.lines), 0.55)
-        return result
+        # In colour the others would cost more time than they gain.
+        return _combined(planes, noise, result, by_network()) if chosen is None and len(planes) == 1 else result
     for plane, level in zip(planes, noise.levels, strict=True):
         plane.copy_(white_denoised(prior, plane, level))
     return planes
+
+
+def _combined(noisy: Tensor, noise: Noise, by_prior: Tensor, by_network: Tensor) -> Tensor:
+    """Two estimates of a micrograph, and two Wiener filters that start from them. The four err differently."""
+    share = (noisy.dist(by_network) / noisy.dist(by_prior).clamp(min=1e-30)).item() ** 2
+    seen = min(1.0, share / SEEN)
+    result = by_prior.lerp_(by_network, 0.4 * seen)
+    pair = stabilised(noisy, noise.lines), stabilised(result, noise.lines)
+    filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
+    result.lerp_(unstabilised(filtered, noise.lines), 0.55)
+    # All but the network rely on the line, and take the noise for white.
+    lead = SMOOTH_LEAD * seen * smoothness(noisy - by_network)[0]
+    return result.lerp_(by_network, float(np.interp(share, LINE_TOO_LOW, (lead, 1))))
 
 
 def passes(planes: Tensor, noise: Noise, chosen: Network | None) -> int:

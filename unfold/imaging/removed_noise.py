@@ -89,10 +89,14 @@ def _local_variances(noise: Tensor, block: int) -> Tensor:
     return torch.stack([functional.avg_pool2d(each, block // side).flatten(1) for side, each in powers.items()]).amax(0)
 
 
-def equivalent_levels(removed: Tensor) -> list[float]:
+def smoothness(removed: Tensor) -> np.ndarray:
+    """For each plane, from 0 for noise as fine as the pixels to 1 for noise as smooth as a camera's."""
     of_pixels, of_means = (each.square().mean((1, 2)) for each in (removed, 4 * functional.avg_pool2d(removed, 4)))
-    ratios = (of_means / of_pixels.clamp(min=1e-30)).tolist()
-    factors = np.interp(ratios, FINE_AND_SMOOTH, (UNSEEN_IF_FINE, UNSEEN))
+    return np.interp((of_means / of_pixels.clamp(min=1e-30)).tolist(), FINE_AND_SMOOTH, (0, 1))
+
+
+def equivalent_levels(removed: Tensor) -> list[float]:
+    factors = UNSEEN_IF_FINE + (UNSEEN - UNSEEN_IF_FINE) * smoothness(removed)
     return (factors * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt().tolist()).tolist()
 
 
