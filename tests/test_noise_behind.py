@@ -64,7 +64,7 @@ def test_a_blur_as_an_operator_gets_the_note_that_deblur_gives(rng, caplog):
     blurred = convolve(data.camera()[100:164, 200:264].astype(float), kernel, mode="wrap") + grain(rng, (64, 64))
     imaging.deblur(blurred, kernel)
     imaging.reconstruct(blurred, Convolution(kernel, blurred.shape))
-    first, second = (float(note.split()[-1].rstrip(".")) for note in notes(caplog))
+    first, second = (float(note.split(";")[0].split()[-1].rstrip(".")) for note in notes(caplog))
     assert first == pytest.approx(second, rel=0.2)
 
 
