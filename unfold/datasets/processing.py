@@ -4,8 +4,8 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from unfold.datasets.instrument_noise import camera_noise, developed_noise, photon_noise
-from unfold.datasets.shots import Pair, as_grey, micrograph, saved, with_white_noise
+from unfold.datasets.instrument_noise import photon_noise
+from unfold.datasets.shots import Pair, any_camera_noise, as_grey, micrograph, saved, with_white_noise
 from unfold.datasets.source import from_range
 
 #: The qualities of JPEG at which strong noise survives as a few frequencies in each block.
@@ -40,10 +40,8 @@ def _from_sensor(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> 
         noisy, _ = with_white_noise(rng, clean, is_grey)
     elif kind == "bright field":
         noisy = clean + photon_noise(rng, clean, is_grey)
-    elif is_grey:
-        noisy = clean + from_range(rng, (1, 2)) * camera_noise(rng, clean, is_grey)
     else:
-        noisy = clean + (developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey))
+        noisy = clean + any_camera_noise(rng, clean, is_grey)
     return noisy.clip(0, 1), clean
 
 

@@ -80,17 +80,19 @@ def soft_micrograph(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     return clean + ndimage.gaussian_filter(noisy - clean, (width, width, 0)), clean
 
 
+def any_camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> np.ndarray:
+    if is_grey:
+        return from_range(rng, (1, 2)) * camera_noise(rng, clean, is_grey)
+    return developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
+
+
 def fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Through a good lens."""
     is_grey = rng.random() < 0.25
     clean = through_lens(rng, scene, (0.3, 1.1), (0.2, 1.5)) if rng.random() < 0.85 else scene
     clean = sharpened(rng, clean) if rng.random() < 0.4 else clean
     clean = (as_grey(clean) if is_grey else clean) ** from_range(rng, (0.7, 1.5)) * rng.uniform(0.6, 1)
-    if is_grey:
-        noise = from_range(rng, (1, 2)) * camera_noise(rng, clean, is_grey)
-    else:
-        noise = developed_noise(rng, clean) if rng.random() < 0.5 else camera_noise(rng, clean, is_grey)
-    noisy = (clean + noise).clip(0, 1)
+    noisy = (clean + any_camera_noise(rng, clean, is_grey)).clip(0, 1)
     if rng.random() < 0.25:
         return saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
     if rng.random() < 0.7:
