@@ -32,9 +32,11 @@ def line_over_dark_field(
         rows, columns = chosen.nonzero()[:: int(chosen.sum()) // MOST_PATCHES + 1].T
         return patches[rows, columns]
 
-    black = means.flatten().kthvalue(means.numel() // 4 + 1).values
-    of_field = spectra_of(some(means <= black))[1].square().mean()
-    is_lit = means > black + of_field.sqrt() + FAINTEST * (means.max() - black)
+    quartile = means.flatten().kthvalue(means.numel() // 4 + 1).values
+    field = some(means <= quartile)
+    black = field.mean()  # that of an uneven field is well under the quartile
+    of_field = spectra_of(field)[1].square().mean()
+    is_lit = means > quartile + of_field.sqrt() + FAINTEST * (means.max() - quartile)
     is_lit &= functional.avg_pool2d((image == image.max())[None].float(), SIDE, stride)[0] * SIDE**2 <= MOST_CLIPPED
     if not GROUPS * LEAST_PATCHES <= is_lit.sum() < means.numel() / 2:
         return None
