@@ -146,7 +146,9 @@ def test_a_rough_surface_under_noise_is_not_smoothed_away(rng, name):
 
 def test_slightly_smoothed_noise_is_not_taken_for_white(rng):
     noisy = np.linspace(0.2, 0.8, 128) + gaussian_filter(rng.normal(0, 0.06, (128, 128)), 0.48)
-    assert noise_of(torch.tensor(noisy)[None].float(), 0.0).kind == noise_model.CORRELATED
+    found = noise_of(torch.tensor(noisy)[None].float(), 0.0)
+    assert "correlated" in found.described()
+    assert found.levels[0] == pytest.approx(0.06, rel=0.15)  # the low frequencies keep their level
 
 
 @pytest.mark.parametrize("white", [1, 255, 65535])

@@ -1,7 +1,10 @@
 """Noise that a scanner, an editor or a coarse file has reshaped. The scene is none that the denoiser was trained on."""
 
+import re
+
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 from skimage import data
 
@@ -9,6 +12,7 @@ from helpers import psnr
 from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.datasets.processing import processed_shot
+from unfold.imaging.dark_field import line_over_dark_field
 
 
 def smeared(noisy, clean):
@@ -39,3 +43,47 @@ def test_simulated_pairs_are_in_range_and_differ_by_noise(rng):
         assert 0 <= noisy.min() <= noisy.max() <= 1
         error = noisy - clean
         assert abs(error.mean()) < error.std()
+
+
+def slightly_smeared(noise, axes):
+    for axis in axes:
+        noise = ndimage.convolve1d(noise, [0.07, 0.86, 0.07], axis)
+    return noise
+
+
+@pytest.mark.parametrize("axes", [(0,), (1,), (0, 1)])
+def test_slightly_correlated_noise_is_read_at_its_level_in_the_low_frequencies(rng, caplog, axes):
+    """The filter's weights sum to 1, so that level is the 20 from before it."""
+    clean = data.moon()[:192, :192]
+    noisy = clean + slightly_smeared(rng.normal(0, 20, clean.shape), axes)
+    with caplog.at_level("INFO", "unfold"):
+        blind = imaging.denoise(noisy)
+    assert "slightly correlated" in caplog.text
+    assert float(re.search(r"estimated at (\d+\.?\d*)", caplog.text)[1]) == pytest.approx(20, rel=0.12)
+    assert psnr(blind, clean) > psnr(imaging.denoise(noisy, 20), clean) - 0.5
+
+
+def test_smeared_photon_noise_in_three_stains_goes_as_if_it_were_not_smeared(rng):
+    light = np.dstack([data.cell()[top : top + 160, 330:490] for top in (260, 300, 340)]) * [0.9, 0.6, 0.3] + 5
+    noise = 2 * rng.poisson(light / 2) - light
+    smeared, plain = (psnr(imaging.denoise(light + each), light) for each in (slightly_smeared(noise, (0, 1)), noise))
+    assert smeared > plain - 0.3
+
+
+def test_the_grain_of_wood_is_no_smear(rng):
+    clean = 128 + 100 * ndimage.gaussian_filter(rng.normal(size=(160, 160)), (10, 0.5))
+    noisy = clean + rng.normal(0, 15, clean.shape)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 15), clean) - 0.4
+
+
+def test_white_noise_on_fine_stripes_is_found(rng):
+    clean = 128 + np.tile(rng.normal(0, 12, 160), (160, 1))
+    noisy = clean + rng.normal(0, 5, clean.shape)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 5), clean) - 1
+
+
+def test_photon_noise_on_an_uneven_field_has_its_own_line():
+    light = 0.7 * data.cell()[200:488, 150:438]
+    found = (line_over_dark_field(torch.tensor(4.0 * np.random.default_rng(k).poisson(light / 4))) for k in range(6))
+    variances = [gain * np.median(light) + offset for gain, offset in filter(None, found)]
+    assert np.mean(variances) == pytest.approx(4 * np.median(light), rel=0.06)

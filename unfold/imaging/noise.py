@@ -37,7 +37,7 @@ def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | N
     if min(image.shape) < SIDE:
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
-    return _flattest_spectra(image, share, clipped).square().mean(0).median().sqrt().item()
+    return flattest_spectra(image, share, clipped).square().mean(0).median().sqrt().item()
 
 
 def grit_in(image: Tensor, clipped: Tensor | None = None) -> float:
@@ -45,11 +45,12 @@ def grit_in(image: Tensor, clipped: Tensor | None = None) -> float:
     is_at_end = (image == image.min()) | (image == image.max()) if clipped is None else clipped
     if is_at_end.count_nonzero() > MOST_CLIPPED * image.numel():  # that makes noise uneven too
         return 0.0
-    powers = _flattest_spectra(image, FLAT_SHARE, clipped).square().mean(1)
-    return float(np.interp(powers.clamp(min=1e-30).log().std().item(), UNEVEN, (0, 1)))
+    powers = flattest_spectra(image, clipped=clipped).square().clamp_(min=1e-30)
+    of_patches = (powers / powers.mean(0)).mean(1)  # so that stripes, at one frequency, do not outweigh the rest
+    return float(np.interp(of_patches.log().std().item(), UNEVEN, (0, 1)))
 
 
-def _flattest_spectra(image: Tensor, share: float, clipped: Tensor | None) -> Tensor:
+def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | None = None) -> Tensor:
     """(patch, high frequency)"""
     patches = patches_of(image)
     # Where pixels are clipped, or an area is filled in, many are equal and show no noise.

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from unfold.imaging.variance_lines import Lines
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
+#: The note names a smear from this factor.
+NOTED_SMEAR = 1.1
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Noise:
     trusts: tuple[float, ...] = (1.0,)
     #: How bright the image's peak is made for it.
     exposure: float = 1.0
+    #: The factor by which the levels were raised, since nearly white noise is slightly correlated.
+    smear: float = 1.0
 
     @property
     def is_negative(self) -> bool:
@@ -38,14 +42,18 @@ class Noise:
             return "no noise was found"
         levels = ", ".join(f"{level:.3g}" for level in self.levels)
         levels += " in brightness and two colour differences" * (len(self.levels) == 3)
+        is_smeared = self.smear >= NOTED_SMEAR
         if self.kind == PHOTON:
             gains = ", ".join(f"{abs(gain):.3g}" for gain, _ in self.lines)
             light = "the dark, as in a negative" if self.is_negative else "the light"
-            return f"the noise grows with {light}, its variance by {gains} a level, and is estimated at {levels}"
+            growth = f"grows with {light}, its variance by {gains} a level"
+            return f"the noise {growth}, {'is slightly correlated, ' * is_smeared}and is estimated at {levels}"
         if self.lines:
             return f"the noise is correlated and grows with the light, and is estimated at {levels}"
         if self.kind == CORRELATED:
             return f"the noise is correlated or faint, and its white equivalent is estimated at {levels}"
+        if is_smeared:
+            return f"the noise is slightly correlated, and its white equivalent is estimated at {levels}"
         return f"the noise is white, and is estimated at {levels}"
 
 

@@ -1,0 +1,71 @@
+"""Reads an image's noise as white, or as white once it is stabilised. Which it is, `noise_kinds` decides."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from unfold.imaging.noise import noise_in_image
+from unfold.imaging.noise_model import PHOTON, WHITE, Noise
+from unfold.imaging.pixels import OPPONENT
+from unfold.imaging.removed_noise import Removal, removal, spread_sample
+from unfold.imaging.smear import smear_of
+from unfold.imaging.variance_lines import Lines, stabilised, typical_level
+from unfold.networks.blind_denoiser import BlindDenoiser
+
+#: The blind denoiser knows white noise well up to this level.
+KNOWN_LEVEL = 0.08
+#: Lines are read in a square of at most this side.
+MIDDLE_SIDE = 2048
+
+
+@dataclass
+class WhiteReading:
+    """Of planes (1 or 3, rows, columns), whose channels run from `black` to 1."""
+
+    planes: Tensor
+    black: float
+    blind: BlindDenoiser | None
+
+    @cached_property
+    def clipped(self) -> Tensor | None:
+        """Where any colour is at an end of the range from 0 to 1, but for the rounding of mixing it."""
+        if len(self.planes) == 1 or self.planes.is_complex():
+            return None
+        clipped = torch.zeros_like(self.planes[0], dtype=torch.bool)
+        for weights in torch.from_numpy(OPPONENT.T).to(self.planes):
+            clipped |= torch.tensordot(weights, self.planes, 1).sub_(0.5).abs_() > 0.5 - 1e-5
+        return clipped
+
+    @cached_property
+    def levels(self) -> list[float]:
+        """At the highest frequencies."""
+        return [noise_in_image(plane, clipped=self.clipped) for plane in self.planes]
+
+    @property
+    def middle(self) -> Tensor:
+        top, left = (max(0, (length - MIDDLE_SIDE) // 32 * 16) for length in self.planes.shape[1:])
+        return self.planes[:, top : top + MIDDLE_SIDE, left : left + MIDDLE_SIDE]
+
+    @cached_property
+    def removal(self) -> Removal:
+        """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
+        exposure = KNOWN_LEVEL / max(KNOWN_LEVEL, *self.levels)
+        return removal(spread_sample(self.planes), self.black, self.blind, exposure)
+
+    def white(self, levels: list[float]) -> Noise:
+        smears = [smear_of(plane, partial(self._removed, k), self.clipped) for k, plane in enumerate(self.planes)]
+        return Noise(WHITE, [level * smear for level, smear in zip(levels, smears, strict=True)], smear=max(smears))
+
+    def photon(self, lines: Lines) -> Noise:
+        """The channels share a scanner, so the smear in the brightness is that of all."""
+        smear = smear_of(stabilised(self.middle, lines)[0], partial(self._removed, 0, lines))
+        lines = tuple((smear**2 * gain, smear**2 * offset) for gain, offset in lines)
+        return Noise(PHOTON, [typical_level(self.planes, lines)] * len(self.planes), lines, smear=smear)
+
+    def _removed(self, plane: int, lines: Lines = ()) -> Tensor:
+        if not lines:
+            return self.removal.removed[plane]
+        sample = spread_sample(self.planes)
+        return (stabilised(sample, lines) - stabilised(sample - self.removal.removed, lines))[plane]
