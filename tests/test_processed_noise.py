@@ -87,3 +87,21 @@ def test_photon_noise_on_an_uneven_field_has_its_own_line():
     found = (line_over_dark_field(torch.tensor(4.0 * np.random.default_rng(k).poisson(light / 4))) for k in range(6))
     variances = [gain * np.median(light) + offset for gain, offset in filter(None, found)]
     assert np.mean(variances) == pytest.approx(4 * np.median(light), rel=0.06)
+
+
+@pytest.mark.parametrize("is_grey", [True, False])
+def test_noise_that_grows_towards_the_corners_goes_better_than_with_any_one_level(rng, caplog, is_grey):
+    """A camera brightens the corners that its lens has darkened, and their noise with them."""
+    clean = (data.moon() if is_grey else data.astronaut())[20:180, 140:300]
+    levels = 7 + 7 * np.square(np.mgrid[-1:1:160j, -1:1:160j]).sum(0)
+    noisy = clean + rng.normal(size=clean.shape) * (levels if is_grey else levels[:, :, None])
+    with caplog.at_level("INFO", "unfold"):
+        blind = imaging.denoise(noisy)
+    assert "uneven" in caplog.text
+    assert psnr(blind, clean) > max(psnr(imaging.denoise(noisy, level), clean) for level in (11, 14, 17, 20))
+
+
+def test_even_noise_on_a_busy_scene_is_not_called_uneven(rng, caplog):
+    with caplog.at_level("INFO", "unfold"):
+        imaging.denoise(data.coins()[:192, :192] + rng.normal(0, 10, (192, 192)))
+    assert "the noise is white" in caplog.text

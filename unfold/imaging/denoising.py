@@ -10,11 +10,13 @@ from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, Noise
 from unfold.imaging.removed_noise import smoothed, smoothness
+from unfold.imaging.uneven import local_levels
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
 from unfold.imaging.wiener import wiener_filtered
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
+from unfold.priors.denoiser import local_mean
 from unfold.tensors import cast
 
 #: Beside the blind denoiser the prior gets this share of the level, by the planes' count.
@@ -31,6 +33,8 @@ SEEN = 0.7
 LINE_TOO_LOW = (1.13, 1.25)
 #: Under smooth noise it takes over by this much in any case.
 SMOOTH_LEAD = 0.7
+#: A local level is at least this, since the image is divided by it.
+FAINTEST = 1e-6
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
@@ -59,8 +63,17 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         # In colour the others would cost more time than they gain.
         return _combined(planes, noise, result, by_network()) if chosen is None and len(planes) == 1 else result
     for plane, level in zip(planes, noise.levels, strict=True):
-        plane.copy_(white_denoised(prior, plane, level))
+        if noise.rise > 1:
+            _denoise_unevenly(prior, plane, local_levels(plane).mul_(noise.smear).clamp_(min=max(level, FAINTEST)))
+        else:
+            plane.copy_(white_denoised(prior, plane, level))
     return planes
+
+
+def _denoise_unevenly(prior: ConvLFISTA, plane: Tensor, levels: Tensor) -> None:
+    """In place. The local mean is taken out first, or else dividing by the `levels` would give it their pattern."""
+    evened = (plane - local_mean(plane[None, None])[0, 0]).div_(levels)
+    plane.addcmul_(levels, white_denoised(prior, evened, 1.0).sub_(evened))
 
 
 def _combined(noisy: Tensor, noise: Noise, by_prior: Tensor, by_network: Tensor) -> Tensor:

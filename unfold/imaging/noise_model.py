@@ -27,6 +27,8 @@ class Noise:
     exposure: float = 1.0
     #: The factor by which the levels were raised, since nearly white noise is slightly correlated.
     smear: float = 1.0
+    #: Where white noise is uneven, the levels are its least, and it rises to about this many times them.
+    rise: float = 1.0
 
     @property
     def is_negative(self) -> bool:
@@ -52,6 +54,8 @@ class Noise:
             return f"the noise is correlated and grows with the light, and is estimated at {levels}"
         if self.kind == CORRELATED:
             return f"the noise is correlated or faint, and its white equivalent is estimated at {levels}"
+        if self.rise > 1:
+            return f"the noise is uneven, and is estimated at {levels}, and in places at {self.rise:.2g} times that"
         if is_smeared:
             return f"the noise is slightly correlated, and its white equivalent is estimated at {levels}"
         return f"the noise is white, and is estimated at {levels}"

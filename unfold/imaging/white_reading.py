@@ -11,6 +11,7 @@ from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import OPPONENT
 from unfold.imaging.removed_noise import Removal, removal, spread_sample
 from unfold.imaging.smear import smear_of
+from unfold.imaging.uneven import rise_of
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -18,6 +19,8 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 KNOWN_LEVEL = 0.08
 #: Lines are read in a square of at most this side.
 MIDDLE_SIDE = 2048
+#: Noise is uneven if it rises by this factor.
+UNEVEN = 1.16
 
 
 @dataclass
@@ -55,14 +58,26 @@ class WhiteReading:
         return removal(spread_sample(self.planes), self.black, self.blind, exposure)
 
     def white(self, levels: list[float]) -> Noise:
-        smears = [smear_of(plane, partial(self._removed, k), self.clipped) for k, plane in enumerate(self.planes)]
-        return Noise(WHITE, [level * smear for level, smear in zip(levels, smears, strict=True)], smear=max(smears))
+        """`levels` are the reading's own, or those without grit."""
+        removed = [partial(self._removed, k) for k in range(len(levels))]
+        smears = [smear_of(*each, self.clipped) for each in zip(self.planes, removed, strict=True)]
+        rises = [rise_of(*each, self.clipped) for each in zip(self.planes, self.levels, removed, strict=True)]
+        rise = max(rise / smear for rise, smear in zip(rises, smears, strict=True))
+        levels = [level * smear for level, smear in zip(levels, smears, strict=True)]
+        return Noise(WHITE, levels, smear=max(smears), rise=rise if rise > UNEVEN else 1.0)
 
     def photon(self, lines: Lines) -> Noise:
-        """The channels share a scanner, so the smear in the brightness is that of all."""
+        """The channels share a scanner and a lens, so the brightness tells for all."""
         smear = smear_of(stabilised(self.middle, lines)[0], partial(self._removed, 0, lines))
+        # In grey, the blind denoiser makes up for a line that fits badly.
+        if len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear:
+            return self.white(self.levels)
         lines = tuple((smear**2 * gain, smear**2 * offset) for gain, offset in lines)
         return Noise(PHOTON, [typical_level(self.planes, lines)] * len(self.planes), lines, smear=smear)
+
+    def _stabilised_rise(self, lines: Lines) -> float:
+        sample = stabilised(spread_sample(self.planes), lines)[0]
+        return rise_of(sample, max(1.0, noise_in_image(sample)), partial(self._removed, 0, lines))
 
     def _removed(self, plane: int, lines: Lines = ()) -> Tensor:
         if not lines:
