@@ -105,3 +105,12 @@ def test_even_noise_on_a_busy_scene_is_not_called_uneven(rng, caplog):
     with caplog.at_level("INFO", "unfold"):
         imaging.denoise(data.coins()[:192, :192] + rng.normal(0, 10, (192, 192)))
     assert "the noise is white" in caplog.text
+
+
+def test_a_hot_pixel_in_16_bits_does_not_change_how_photon_noise_goes(rng):
+    light = 4 * (255 - data.immunohistochemistry()[:160, :160].mean(2))
+    noisy = 4.0 * rng.poisson(light / 4)
+    with_hot = noisy.copy()
+    with_hot[150, 150] = 60_000
+    errors = [(imaging.denoise(each) - light)[:128].std() for each in (noisy, with_hot)]
+    assert errors[1] < 1.05 * errors[0]

@@ -12,11 +12,10 @@ from unfold.imaging.removed_noise import (
     best_removal,
     equivalent_levels,
     equivalent_line,
-    fullest_exposure,
     plainness_of,
     spread_sample,
 )
-from unfold.imaging.variance_lines import falling_lines, stabilised, typical_level, variance_lines
+from unfold.imaging.variance_lines import falling_lines, stabilised, variance_lines
 from unfold.imaging.white_reading import WhiteReading
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -71,22 +70,20 @@ def noise_of(
             return reading.white(_without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
     if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(middle, 2)[0])):
         # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
-        of_means = ((4 * line[0], 4 * line[1]),)
-        return Noise(CORRELATED, [typical_level(planes, of_means)], of_means)
-    noise = _as_removed(planes, black, darkest, blind, least_plainness)
+        return reading.of_lines(CORRELATED, ((4 * line[0], 4 * line[1]),))
+    noise = _as_removed(reading, darkest, least_plainness)
     # Clean texture can have the spectrum of smeared noise, so only the blind denoiser tells them apart.
     if noise.plainness >= SURE_PLAINNESS and ratio <= TEXTURED_RATIO and steepness < SMEARED_TILT:
         return reading.photon(lines) if lines else reading.white(levels)
     return noise
 
 
-def _as_removed(
-    planes: Tensor, black: float, darkest: float, blind: BlindDenoiser | None, least_plainness: float
-) -> Noise:
+def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
     """Correlated noise, from what the blind denoiser removes."""
+    planes = reading.planes
     sample = spread_sample(planes)
-    fullest = fullest_exposure(planes, black)
-    removed, plainness, exposure = best_removal(sample, black, blind, darkest, DIMMED_FACTOR * least_plainness, fullest)
+    sure = DIMMED_FACTOR * least_plainness
+    removed, plainness, exposure = best_removal(sample, reading.black, reading.blind, darkest, sure, reading.fullest)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))

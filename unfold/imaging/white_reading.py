@@ -1,6 +1,6 @@
 """Reads an image's noise as white, or as white once it is stabilised. Which it is, `noise_kinds` decides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import OPPONENT
-from unfold.imaging.removed_noise import Removal, removal, spread_sample
+from unfold.imaging.removed_noise import Removal, fullest_exposure, removal, spread_sample
 from unfold.imaging.smear import smear_of
 from unfold.imaging.uneven import rise_of
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level
@@ -52,9 +52,13 @@ class WhiteReading:
         return self.planes[:, top : top + MIDDLE_SIDE, left : left + MIDDLE_SIDE]
 
     @cached_property
+    def fullest(self) -> float:
+        return fullest_exposure(self.planes, self.black)
+
+    @cached_property
     def removal(self) -> Removal:
         """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
-        exposure = KNOWN_LEVEL / max(KNOWN_LEVEL, *self.levels)
+        exposure = KNOWN_LEVEL / max(KNOWN_LEVEL / self.fullest, *self.levels)
         return removal(spread_sample(self.planes), self.black, self.blind, exposure)
 
     def white(self, levels: list[float]) -> Noise:
@@ -73,7 +77,10 @@ class WhiteReading:
         if len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear:
             return self.white(self.levels)
         lines = tuple((smear**2 * gain, smear**2 * offset) for gain, offset in lines)
-        return Noise(PHOTON, [typical_level(self.planes, lines)] * len(self.planes), lines, smear=smear)
+        return replace(self.of_lines(PHOTON, lines), smear=smear)
+
+    def of_lines(self, kind: str, lines: Lines) -> Noise:
+        return Noise(kind, [typical_level(self.planes, lines)] * len(self.planes), lines, exposure=self.fullest)
 
     def _stabilised_rise(self, lines: Lines) -> float:
         sample = stabilised(spread_sample(self.planes), lines)[0]
