@@ -74,8 +74,9 @@ class WhiteReading:
         """The channels share a scanner and a lens, so the brightness tells for all."""
         smear = smear_of(stabilised(self.middle, lines)[0], partial(self._removed, 0, lines))
         # In grey, the blind denoiser makes up for a line that fits badly.
-        if len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear:
-            return self.white(self.levels)
+        fits_badly = len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear
+        if fits_badly and (uneven := self.white(self.levels)).rise > 1:
+            return uneven
         lines = tuple((smear**2 * gain, smear**2 * offset) for gain, offset in lines)
         return replace(self.of_lines(PHOTON, lines), smear=smear)
 
