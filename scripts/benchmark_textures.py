@@ -42,6 +42,12 @@ def photographed(rng: np.random.Generator, surface: np.ndarray) -> tuple[np.ndar
     return 255 * as_jpeg(clean + rng.uniform(4, 9) / 255 * noise / noise.std(), 90, 1), 255 * clean
 
 
+def kept(images: list[np.ndarray]) -> list[int]:
+    """How many clean images stay at least 40 dB from themselves, in colour and in grey."""
+    sets = images, [image.mean(2) for image in images]
+    return [sum(psnr(imaging.denoise(clean), clean) >= 40 for clean in each) for each in sets]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--textures", type=Path, required=True)
@@ -53,9 +59,7 @@ if __name__ == "__main__":
     header = ["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "Over 0.2 dB behind that", "Worst gap"]
     means = (f"{value:.2f}" for value in scores.mean(0))
     row = [f"{len(pairs)} noisy surfaces", *means, str((gaps < -0.2).sum()), f"{gaps.min():+.2f}".replace("-", "−")]
-    colour, grey = (
-        sum(psnr(imaging.denoise(clean), clean) >= 40 for clean in images)
-        for images in (tested, [surface.mean(2) for surface in tested])
-    )
-    text = f"Without noise, {colour} of them stay at least 40 dB from the input, and in grey {grey}."
+    sharp, soft = kept(tested), kept([clean for _, clean in pairs])
+    text = f"Without noise, {sharp[0]} of them stay at least 40 dB from the input, and in grey {sharp[1]}. "
+    text += f"Through the lens, {soft[0]} and {soft[1]} do."
     fill("gallery.md", "textures", f"{markdown([header, row])}\n\n{text}")
