@@ -18,6 +18,8 @@ LEAST_RISE = 3
 SPREAD, MOST_TILT = 2.0, 1.6
 #: The dimmest patches are lit at their rim, which high frequencies hardly see. They show this share of the gain.
 AT_RIM = 0.72
+#: The lowest quarter of a Gaussian lies this many standard deviations under its mean.
+BY_CHANCE = 1.27
 
 
 def line_over_dark_field(
@@ -34,8 +36,8 @@ def line_over_dark_field(
 
     quartile = means.flatten().kthvalue(means.numel() // 4 + 1).values
     field = some(means <= quartile)
-    black = field.mean()  # that of an uneven field is well under the quartile
     of_field = spectra_of(field)[1].square().mean()
+    black = quartile.minimum(field.mean() + BY_CHANCE * of_field.sqrt() / SIDE)  # an uneven field is well under it
     is_lit = means > quartile + of_field.sqrt() + FAINTEST * (means.max() - quartile)
     is_lit &= functional.avg_pool2d((image == image.max())[None].float(), SIDE, stride)[0] * SIDE**2 <= MOST_CLIPPED
     if not GROUPS * LEAST_PATCHES <= is_lit.sum() < means.numel() / 2:
