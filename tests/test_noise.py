@@ -14,8 +14,8 @@ from helpers import grain, notes, psnr
 from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg
 from unfold.imaging import noise_model
+from unfold.imaging.flat_patches import FlatPatches
 from unfold.imaging.grouped_wiener import filtered_in_groups
-from unfold.imaging.noise import grit_in
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.removed_noise import equivalent_line
 from unfold.imaging.wiener import wiener_filtered
@@ -190,10 +190,10 @@ def test_what_dwarfs_a_scene_in_16_bits_hardly_changes_its_denoising(rng, place)
 def test_grit_is_told_from_white_noise_by_its_uneven_strength(rng):
     field = gaussian_filter(rng.normal(size=(160, 160)), 3)
     noise = torch.tensor(rng.normal(size=field.shape))
-    assert grit_in(noise) == 0
-    assert grit_in(noise * torch.tensor(np.exp(0.5 * field / field.std()))) == 1
+    assert FlatPatches(noise).grit == 0
+    assert FlatPatches(noise * torch.tensor(np.exp(0.5 * field / field.std()))).grit == 1
 
 
 def test_noise_that_clipping_makes_uneven_is_not_grit(rng):
     clean = torch.linspace(-2, 3, 160).expand(160, 160)
-    assert grit_in((clean + torch.tensor(rng.normal(size=clean.shape))).clamp(min=0)) == 0
+    assert FlatPatches((clean + torch.tensor(rng.normal(size=clean.shape))).clamp(min=0)).grit == 0

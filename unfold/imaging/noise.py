@@ -15,10 +15,6 @@ MOST_PATCHES = 20_000
 LOW_FREQUENCIES = 7
 HIGHEST_FREQUENCIES = 11
 FLAT_SHARE = 0.25
-#: The logarithm of a patch's high power has a standard deviation of 0.24 under white noise, and these under grit.
-UNEVEN = (0.42, 0.48)
-#: Grit is not sought where a larger share of the pixels is clipped.
-MOST_CLIPPED = 0.005
 #: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
 WEAK, DEGREE = 2e-3, 100
 LEAST_WEAK_SHARE = 0.004
@@ -38,16 +34,6 @@ def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | N
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
     return flattest_spectra(image, share, clipped).square().mean(0).median().sqrt().item()
-
-
-def grit_in(image: Tensor, clipped: Tensor | None = None) -> float:
-    """The share of what `noise_in_image` reads that is texture, which is stronger in some patches than in others."""
-    is_at_end = (image == image.min()) | (image == image.max()) if clipped is None else clipped
-    if is_at_end.count_nonzero() > MOST_CLIPPED * image.numel():  # that makes noise uneven too
-        return 0.0
-    powers = flattest_spectra(image, clipped=clipped).square().clamp_(min=1e-30)
-    of_patches = (powers / powers.mean(0)).mean(1)  # so that stripes, at one frequency, do not outweigh the rest
-    return float(np.interp(of_patches.log().std().item(), UNEVEN, (0, 1)))
 
 
 def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | None = None) -> Tensor:
@@ -82,15 +68,6 @@ def spectra_of(patches: Tensor) -> tuple[Tensor, Tensor]:
     spectra = DCT((SIDE, SIDE)).like(patches)(patches).flatten(1)
     frequency = _frequencies()
     return energy(spectra[:, (frequency > 0) & (frequency < LOW_FREQUENCIES)]), spectra[:, frequency >= LOW_FREQUENCIES]
-
-
-def tilt(image: Tensor) -> float:
-    """The power of the flatter patches' high frequencies over that of their highest. White noise has 1."""
-    patches = patches_of(image)
-    roughness, high = spectra_of(patches[patches.flatten(1).std(1) > 0])
-    power = high[roughness <= roughness.median()].square().mean(0)
-    frequency = high_frequencies()
-    return (power[frequency <= SIDE].mean() / power[frequency >= HIGHEST_FREQUENCIES].mean()).item()
 
 
 def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float) -> float | None:

@@ -5,17 +5,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.dark_field import line_over_dark_field
-from unfold.imaging.noise import grit_in, noise_in_image, tilt
+from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import mixed
-from unfold.imaging.removed_noise import (
-    best_removal,
-    equivalent_levels,
-    equivalent_line,
-    plainness_of,
-    spread_sample,
-)
-from unfold.imaging.variance_lines import falling_lines, stabilised, variance_lines
+from unfold.imaging.removed_noise import equivalent_levels, equivalent_line, plainness_of
+from unfold.imaging.variance_lines import Lines, falling_lines, variance_lines
 from unfold.imaging.white_reading import WhiteReading
 from unfold.networks.blind_denoiser import BlindDenoiser
 
@@ -53,18 +47,18 @@ def noise_of(
 ) -> Noise:
     """The channels run from `black`, which is at most 0, to 1, which is at least the share `darkest` of white."""
     reading = WhiteReading(planes, black, blind)
-    levels, middle = reading.levels, reading.middle
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
-        return Noise(WHITE, levels)
-    ratio, steepness = _ratio(planes), tilt(planes[0])
+        return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
+    levels, ratio, middle = reading.levels, reading.ratio(), reading.middle
     lines = variance_lines(mixed(middle, back=True))
-    if lines and (_is_photon_noise(stabilised(middle, lines), ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
+    if lines and (_is_photon_noise(reading, lines, ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
         return reading.photon(lines)
-    if _looks_white(ratio, steepness):
+    brightness = reading.flat()[0]
+    if _looks_white(ratio, brightness.tilt):
         falling = falling_lines(mixed(middle, back=True))
-        if falling and _is_photon_noise(stabilised(middle, falling), is_white=True):
+        if falling and _is_photon_noise(reading, falling, is_white=True):
             return reading.photon(falling)
-        grit = grit_in(planes[0], reading.clipped)
+        grit = brightness.grit
         plainness = reading.removal.plainness if grit or ratio >= SURE_RATIO else 1.0
         if plainness > TEXTURE_PLAINNESS:
             return reading.white(_without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
@@ -73,29 +67,22 @@ def noise_of(
         return reading.of_lines(CORRELATED, ((4 * line[0], 4 * line[1]),))
     noise = _as_removed(reading, darkest, least_plainness)
     # Clean texture can have the spectrum of smeared noise, so only the blind denoiser tells them apart.
-    if noise.plainness >= SURE_PLAINNESS and ratio <= TEXTURED_RATIO and steepness < SMEARED_TILT:
+    if noise.plainness >= SURE_PLAINNESS and ratio <= TEXTURED_RATIO and brightness.tilt < SMEARED_TILT:
         return reading.photon(lines) if lines else reading.white(levels)
     return noise
 
 
 def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
     """Correlated noise, from what the blind denoiser removes."""
-    planes = reading.planes
-    sample = spread_sample(planes)
+    planes, sample = reading.planes, reading.removals.sample
     sure = DIMMED_FACTOR * least_plainness
-    removed, plainness, exposure = best_removal(sample, reading.black, reading.blind, darkest, sure, reading.fullest)
+    removed, plainness, exposure = reading.removals.best(darkest, sure, reading.fullest)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
     noise = planes.new_tensor(trusts)[:, None, None] * removed
     lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
     return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts, exposure)
-
-
-def _ratio(planes: Tensor) -> float:
-    """The level in 2×2 means over that of white noise, in the plane where it is largest."""
-    pairs = zip(functional.avg_pool2d(planes, 2), planes, strict=True)
-    return max(2 * noise_in_image(means) / max(noise_in_image(plane), 1e-30) for means, plane in pairs)
 
 
 def _looks_white(ratio: float, steepness: float) -> bool:
@@ -113,7 +100,7 @@ def _without_grit(levels: list[float], grit: float) -> list[float]:
     return [max((1 - grit) * brightness, min(levels) if colours else 0.0), *colours]
 
 
-def _is_photon_noise(planes: Tensor, is_white: bool) -> bool:
+def _is_photon_noise(reading: WhiteReading, lines: Lines, is_white: bool) -> bool:
     """Dense texture, as of fibres, shows in the 2×2 means, but leaves the highest frequencies flat."""
-    steepest = max(tilt(plane) for plane in planes)
-    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or _ratio(planes) <= WHITE_RATIO))
+    steepest = max(flat.tilt for flat in reading.flat(lines))
+    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or reading.ratio(lines) <= WHITE_RATIO))

@@ -1,6 +1,7 @@
 """Measures what the blind denoiser removes from a sample of an image."""
 
 import math
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
@@ -56,23 +57,31 @@ def spread_sample(planes: Tensor) -> Tensor:
     return planes
 
 
-def removal(sample: Tensor, black: float, blind: BlindDenoiser | None, exposure: float = 1) -> Removal:
-    removed = sample - blindly_denoised(sample, black, blind, exposure)
-    return Removal(removed, plainness_of(sample, removed), exposure)
+@dataclass
+class Removals:
+    """The network's passes over one sample, each of which is made once."""
 
+    sample: Tensor
+    black: float = 0.0
+    blind: BlindDenoiser | None = None
+    _made: dict[float, Removal] = field(default_factory=dict)
 
-def best_removal(
-    sample: Tensor, black: float, blind: BlindDenoiser | None, darkest: float, sure: float, fullest: float = 1
-) -> Removal:
-    """At an exposure from `fullest` to `darkest`. Dimmed texture can pass for noise, so needs a `sure` plainness."""
-    best = removal(sample, black, blind, fullest)
-    if darkest >= BRIGHT * fullest:
+    def at(self, exposure: float) -> Removal:
+        if exposure not in self._made:
+            removed = self.sample - blindly_denoised(self.sample, self.black, self.blind, exposure)
+            self._made[exposure] = Removal(removed, plainness_of(self.sample, removed), exposure)
+        return self._made[exposure]
+
+    def best(self, darkest: float, sure: float, fullest: float = 1) -> Removal:
+        """At an exposure from `fullest` to `darkest`. Dimmed texture passes for noise, so needs `sure` plainness."""
+        best = self.at(fullest)
+        if darkest >= BRIGHT * fullest:
+            return best
+        for exposure in sorted({max(each * fullest, darkest) for each in EXPOSURES}, reverse=True):
+            dimmed = self.at(exposure)
+            if dimmed.plainness > max(sure, 1 - BETTER * (1 - best.plainness)):
+                best = dimmed
         return best
-    for exposure in sorted({max(each * fullest, darkest) for each in EXPOSURES}, reverse=True):
-        dimmed = removal(sample, black, blind, exposure)
-        if dimmed.plainness > max(sure, 1 - BETTER * (1 - best.plainness)):
-            best = dimmed
-    return best
 
 
 def fullest_exposure(planes: Tensor, black: float) -> float:

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.denoising import PLAIN
-from unfold.imaging.noise import noise_in_image, tilt
+from unfold.imaging.flat_patches import FlatPatches
+from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_kinds import LEAST_SIDE
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.prior_solver import consistency_of
-from unfold.imaging.removed_noise import best_removal
+from unfold.imaging.removed_noise import Removals
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
 from unfold.networks.consistency import Consistency
 from unfold.problems import Mask, Operator
@@ -68,11 +69,11 @@ def _photon_lines(x: Tensor) -> Lines:
     if line := line_over_dark_field(x, LIT_SPREAD, LIT_TILT):
         return (line,)
     lines = variance_lines(x[None])
-    return lines if lines and tilt(stabilised(x[None], lines)[0]) < PHOTON_TILT else ()
+    return lines if lines and FlatPatches(stabilised(x[None], lines)[0]).tilt < PHOTON_TILT else ()
 
 
 def _is_plain(x: Tensor) -> bool:
-    return best_removal(x[None] / x.abs().max(), 0.0, None, 0.0, PLAIN).plainness > PLAIN
+    return Removals(x[None] / x.abs().max()).best(0.0, PLAIN).plainness > PLAIN
 
 
 def _white_level(x: Tensor, shown: float, data: Consistency) -> float:

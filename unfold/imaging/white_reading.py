@@ -1,15 +1,16 @@
 """Reads an image's noise as white, or as white once it is stabilised. Which it is, `noise_kinds` decides."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
+from unfold.imaging.flat_patches import FlatPatches
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import OPPONENT
-from unfold.imaging.removed_noise import Removal, fullest_exposure, removal, spread_sample
+from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
 from unfold.imaging.smear import smear_of
 from unfold.imaging.uneven import rise_of
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level
@@ -30,6 +31,7 @@ class WhiteReading:
     planes: Tensor
     black: float
     blind: BlindDenoiser | None
+    _flat: dict[Lines, list[FlatPatches]] = field(default_factory=dict)
 
     @cached_property
     def clipped(self) -> Tensor | None:
@@ -41,10 +43,20 @@ class WhiteReading:
             clipped |= torch.tensordot(weights, self.planes, 1).sub_(0.5).abs_() > 0.5 - 1e-5
         return clipped
 
-    @cached_property
+    def flat(self, lines: Lines = ()) -> list[FlatPatches]:
+        """Those of each plane, or of each that `lines` have stabilised."""
+        if lines not in self._flat:
+            planes, clipped = (stabilised(self.middle, lines), None) if lines else (self.planes, self.clipped)
+            self._flat[lines] = [FlatPatches(plane, clipped) for plane in planes]
+        return self._flat[lines]
+
+    def ratio(self, lines: Lines = ()) -> float:
+        """In the plane where it is largest."""
+        return max(flat.ratio for flat in self.flat(lines))
+
+    @property
     def levels(self) -> list[float]:
-        """At the highest frequencies."""
-        return [noise_in_image(plane, clipped=self.clipped) for plane in self.planes]
+        return [flat.level for flat in self.flat()]
 
     @property
     def middle(self) -> Tensor:
@@ -56,15 +68,18 @@ class WhiteReading:
         return fullest_exposure(self.planes, self.black)
 
     @cached_property
+    def removals(self) -> Removals:
+        return Removals(spread_sample(self.planes), self.black, self.blind)
+
+    @property
     def removal(self) -> Removal:
         """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
-        exposure = KNOWN_LEVEL / max(KNOWN_LEVEL / self.fullest, *self.levels)
-        return removal(spread_sample(self.planes), self.black, self.blind, exposure)
+        return self.removals.at(min(self.fullest, KNOWN_LEVEL / max(1e-30, *self.levels)))
 
     def white(self, levels: list[float]) -> Noise:
         """`levels` are the reading's own, or those without grit."""
         removed = [partial(self._removed, k) for k in range(len(levels))]
-        smears = [smear_of(*each, self.clipped) for each in zip(self.planes, removed, strict=True)]
+        smears = [smear_of(*each) for each in zip(self.flat(), removed, strict=True)]
         rises = [rise_of(*each, self.clipped) for each in zip(self.planes, self.levels, removed, strict=True)]
         rise = max(rise / smear for rise, smear in zip(rises, smears, strict=True))
         levels = [level * smear for level, smear in zip(levels, smears, strict=True)]
@@ -72,7 +87,7 @@ class WhiteReading:
 
     def photon(self, lines: Lines) -> Noise:
         """The channels share a scanner and a lens, so the brightness tells for all."""
-        smear = smear_of(stabilised(self.middle, lines)[0], partial(self._removed, 0, lines))
+        smear = smear_of(self.flat(lines)[0], partial(self._removed, 0, lines))
         # In grey, the blind denoiser makes up for a line that fits badly.
         fits_badly = len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear
         if fits_badly and (uneven := self.white(self.levels)).rise > 1:
@@ -84,11 +99,11 @@ class WhiteReading:
         return Noise(kind, [typical_level(self.planes, lines)] * len(self.planes), lines, exposure=self.fullest)
 
     def _stabilised_rise(self, lines: Lines) -> float:
-        sample = stabilised(spread_sample(self.planes), lines)[0]
+        sample = stabilised(self.removals.sample, lines)[0]
         return rise_of(sample, max(1.0, noise_in_image(sample)), partial(self._removed, 0, lines))
 
     def _removed(self, plane: int, lines: Lines = ()) -> Tensor:
         if not lines:
             return self.removal.removed[plane]
-        sample = spread_sample(self.planes)
+        sample = self.removals.sample
         return (stabilised(sample, lines) - stabilised(sample - self.removal.removed, lines))[plane]

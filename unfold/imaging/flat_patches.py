@@ -1,0 +1,70 @@
+"""What the flattest patches of a plane tell of its noise: its level, and how far it is from white."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from torch import Tensor
+from torch.nn import functional
+
+from unfold.imaging.noise import (
+    HIGHEST_FREQUENCIES,
+    SIDE,
+    flattest_spectra,
+    high_frequencies,
+    noise_in_image,
+    patches_of,
+    spectra_of,
+)
+
+#: The logarithm of a patch's high power has a standard deviation of 0.24 under white noise, and these under grit.
+GRITTY = (0.42, 0.48)
+#: Grit is not sought where a larger share of the pixels is clipped.
+MOST_CLIPPED = 0.005
+
+
+@dataclass
+class FlatPatches:
+    """Of one real plane. `clipped` is true where a colour that it is mixed from is at the end of its range."""
+
+    plane: Tensor
+    clipped: Tensor | None = None
+
+    @cached_property
+    def _patch_powers(self) -> Tensor:
+        return flattest_spectra(self.plane, clipped=self.clipped).square()
+
+    @property
+    def powers(self) -> Tensor:
+        """At each high frequency."""
+        return self._patch_powers.mean(0)
+
+    @property
+    def level(self) -> float:
+        return self.powers.median().sqrt().item()
+
+    @cached_property
+    def ratio(self) -> float:
+        """The level in 2×2 means, over what white noise would have there."""
+        means = functional.avg_pool2d(self.plane[None], 2)[0]
+        return 2 * noise_in_image(means) / max(self.level, 1e-30)
+
+    @cached_property
+    def tilt(self) -> float:
+        """The power of the flatter half's high frequencies over that of their highest. White noise has 1."""
+        patches = patches_of(self.plane)
+        roughness, high = spectra_of(patches[patches.flatten(1).std(1) > 0])
+        power = high[roughness <= roughness.median()].square().mean(0)
+        frequency = high_frequencies()
+        return (power[frequency <= SIDE].mean() / power[frequency >= HIGHEST_FREQUENCIES].mean()).item()
+
+    @cached_property
+    def grit(self) -> float:
+        """The share of the level that is texture, which is stronger in some patches than in others."""
+        plane = self.plane
+        is_at_end = (plane == plane.min()) | (plane == plane.max()) if self.clipped is None else self.clipped
+        if is_at_end.count_nonzero() > MOST_CLIPPED * plane.numel():  # that makes noise uneven too
+            return 0.0
+        powers = self._patch_powers.clamp(min=1e-30)
+        of_patches = (powers / powers.mean(0)).mean(1)  # so that stripes, at one frequency, do not outweigh the rest
+        return float(np.interp(of_patches.log().std().item(), GRITTY, (0, 1)))
