@@ -1,4 +1,4 @@
-"""The blind call on pictures that are one rough surface, clean and under a camera's noise. Fills docs/gallery.md.
+"""The blind call on pictures that are one rough surface, clean and under noise. Fills docs/gallery.md.
 
 Usage: python scripts/benchmark_textures.py --textures FOLDER   # the unpacked archives of Debian's ufoai-textures
 """
@@ -17,6 +17,8 @@ from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg, developed_noise
 
 SIDE = 256
+#: A level of white noise that most of the surfaces hide.
+FAINT = 6
 #: Of the shuffled surfaces, the first were used for tuning.
 TUNING, TESTED = 60, 40
 
@@ -42,6 +44,13 @@ def photographed(rng: np.random.Generator, surface: np.ndarray) -> tuple[np.ndar
     return 255 * as_jpeg(clean + rng.uniform(4, 9) / 255 * noise / noise.std(), 90, 1), 255 * clean
 
 
+def row(name: str, pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
+    scores = np.array([[psnr(b, clean), psnr(imaging.denoise(b), clean), by_hand(b, clean)] for b, clean in pairs])
+    gaps = scores[:, 1] - scores[:, 2]
+    means = (f"{value:.2f}" for value in scores.mean(0))
+    return [name, *means, str((gaps < -0.2).sum()), f"{gaps.min():+.2f}".replace("-", "−")]
+
+
 def kept(images: list[np.ndarray]) -> list[int]:
     """How many clean images stay at least 40 dB from themselves, in colour and in grey."""
     sets = images, [image.mean(2) for image in images]
@@ -54,12 +63,13 @@ if __name__ == "__main__":
     tested = surfaces(parser.parse_args().textures)
     rng = np.random.default_rng(0)
     pairs = [photographed(rng, surface) for surface in tested]
-    scores = np.array([[psnr(b, clean), psnr(imaging.denoise(b), clean), by_hand(b, clean)] for b, clean in pairs])
-    gaps = scores[:, 1] - scores[:, 2]
-    header = ["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "Over 0.2 dB behind that", "Worst gap"]
-    means = (f"{value:.2f}" for value in scores.mean(0))
-    row = [f"{len(pairs)} noisy surfaces", *means, str((gaps < -0.2).sum()), f"{gaps.min():+.2f}".replace("-", "−")]
+    white = [(surface + rng.normal(0, FAINT, surface.shape), surface) for surface in tested]
+    rows = [
+        ["PSNR, dB", "Input", "Blind", "Best `noise=` for each", "Over 0.2 dB behind that", "Worst gap"],
+        row(f"{TESTED} surfaces through a lens, under a camera's noise", pairs),
+        row(f"the same, sharp, under white noise of {FAINT}", white),
+    ]
     sharp, soft = kept(tested), kept([clean for _, clean in pairs])
     text = f"Without noise, {sharp[0]} of them stay at least 40 dB from the input, and in grey {sharp[1]}. "
     text += f"Through the lens, {soft[0]} and {soft[1]} do."
-    fill("gallery.md", "textures", f"{markdown([header, row])}\n\n{text}")
+    fill("gallery.md", "textures", f"{markdown(rows)}\n\n{text}")

@@ -10,7 +10,7 @@ from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, Noise
 from unfold.imaging.removed_noise import smoothed, smoothness
-from unfold.imaging.uneven import local_levels
+from unfold.imaging.uneven import level_maps
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
 from unfold.imaging.wiener import wiener_filtered
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -33,8 +33,6 @@ SEEN = 0.7
 LINE_TOO_LOW = (1.13, 1.25)
 #: Under smooth noise it takes over by this much in any case.
 SMOOTH_LEAD = 0.7
-#: A local level is at least this, since the image is divided by it.
-FAINTEST = 1e-6
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
@@ -62,11 +60,12 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         result = stabilised_denoised(prior, planes, noise.lines)
         # In colour the others would cost more time than they gain.
         return _combined(planes, noise, result, by_network()) if chosen is None and len(planes) == 1 else result
+    if noise.is_uneven:
+        for plane, levels in zip(planes, level_maps(planes, noise), strict=True):
+            _denoise_unevenly(prior, plane, levels)
+        return planes
     for plane, level in zip(planes, noise.levels, strict=True):
-        if noise.rise > 1:
-            _denoise_unevenly(prior, plane, local_levels(plane).mul_(noise.smear).clamp_(min=max(level, FAINTEST)))
-        else:
-            plane.copy_(white_denoised(prior, plane, level))
+        plane.copy_(white_denoised(prior, plane, level))
     return planes
 
 

@@ -17,6 +17,18 @@ from unfold.imaging.noise import (
     spectra_of,
 )
 
+#: White noise reads the same in 2×2 means, but for texture, which raises it. Beyond this factor it is not white.
+WHITE_RATIO = 1.6
+#: Noise whose spectrum has less than the first tilt is white, and with more than the second it is not.
+FLAT_TILT, STEEP_TILT = 1.35, 2.0
+#: White noise on texture has less tilt than this. Beyond it are texture alone, and slightly smoothed noise.
+WHITE_TILT = 1.75
+#: Noise that is smeared into its neighbours still counts as white up to this tilt, and is given a higher level.
+SMEARED_TILT = 2.6
+#: Texture raises the ratio of faint white noise up to this.
+TEXTURED_RATIO = 2.0
+#: Under this ratio the spectrum is surely that of white noise.
+SURE_RATIO = 1.12
 #: The logarithm of a patch's high power has a standard deviation of 0.24 under white noise, and these under grit.
 GRITTY = (0.42, 0.48)
 #: Grit is not sought where a larger share of the pixels is clipped.
@@ -42,6 +54,11 @@ class FlatPatches:
     @property
     def level(self) -> float:
         return self.powers.median().sqrt().item()
+
+    @cached_property
+    def overall(self) -> float:
+        """The level in all patches together, with their texture."""
+        return noise_in_image(self.plane, 1.0, self.clipped)
 
     @cached_property
     def ratio(self) -> float:

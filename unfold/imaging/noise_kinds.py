@@ -4,31 +4,27 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from unfold.imaging.colour_noise import is_over_colours, noise_by_colours
 from unfold.imaging.dark_field import line_over_dark_field
+from unfold.imaging.flat_patches import (
+    FLAT_TILT,
+    SMEARED_TILT,
+    STEEP_TILT,
+    SURE_RATIO,
+    TEXTURED_RATIO,
+    WHITE_RATIO,
+    WHITE_TILT,
+)
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import mixed
-from unfold.imaging.removed_noise import equivalent_levels, equivalent_line, plainness_of
+from unfold.imaging.removed_noise import SURE_PLAINNESS, equivalent_levels, equivalent_line, plainness_of
 from unfold.imaging.variance_lines import Lines, falling_lines, variance_lines
 from unfold.imaging.white_reading import WhiteReading
 from unfold.networks.blind_denoiser import BlindDenoiser
 
-#: White noise reads the same in 2×2 means, but for texture, which raises it. Beyond this factor it is not white.
-WHITE_RATIO = 1.6
-#: Noise whose spectrum has less than the first tilt is white, and with more than the second it is not.
-FLAT_TILT, STEEP_TILT = 1.35, 2.0
-#: White noise on texture has less tilt than this. Beyond it are texture alone, and slightly smoothed noise.
-WHITE_TILT = 1.75
-#: Noise that is smeared into its neighbours still counts as white up to this tilt, and is given a higher level.
-SMEARED_TILT = 2.6
-#: Texture raises the ratio of faint white noise up to this.
-TEXTURED_RATIO = 2.0
-#: Under this ratio the spectrum is surely that of white noise.
-SURE_RATIO = 1.12
-#: Above it, it is texture as fine as the pixels, such as sand, unless the plainness is above this.
+#: A less sure white spectrum is that of fine texture, such as sand, unless the plainness is above this.
 TEXTURE_PLAINNESS = 0.06
-#: From this plainness, noise is beyond doubt.
-SURE_PLAINNESS = 0.45
 #: A noisy image has at least this plainness. With less, what is removed is partly texture.
 LEAST_PLAINNESS = 0.15
 #: Dimmed, it needs this many times as much.
@@ -50,14 +46,20 @@ def noise_of(
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
     levels, ratio, middle = reading.levels, reading.ratio(), reading.middle
+    by_colours = noise_by_colours(reading)
     lines = variance_lines(mixed(middle, back=True))
+    if lines and by_colours and is_over_colours(reading, lines):
+        return by_colours
     if lines and (_is_photon_noise(reading, lines, ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
         return reading.photon(lines)
     brightness = reading.flat()[0]
-    if _looks_white(ratio, brightness.tilt):
-        falling = falling_lines(mixed(middle, back=True))
-        if falling and _is_photon_noise(reading, falling, is_white=True):
-            return reading.photon(falling)
+    looks_white = _looks_white(ratio, brightness.tilt)
+    falling = falling_lines(mixed(middle, back=True)) if looks_white else ()
+    if falling and _is_photon_noise(reading, falling, is_white=True):
+        return reading.photon(falling)
+    if by_colours:
+        return by_colours
+    if looks_white:
         grit = brightness.grit
         plainness = reading.removal.plainness if grit or ratio >= SURE_RATIO else 1.0
         if plainness > TEXTURE_PLAINNESS:

@@ -8,6 +8,8 @@ from unfold.imaging.variance_lines import Lines
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
 #: The note names a smear from this factor.
 NOTED_SMEAR = 1.1
+#: Noise is uneven if it rises by this factor.
+UNEVEN = 1.16
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,16 @@ class Noise:
     smear: float = 1.0
     #: Where white noise is uneven, the levels are its least, and it rises to about this many times them.
     rise: float = 1.0
+    #: Whether it was read in the colours, and changes across the brightness as it does across them.
+    follows_colours: bool = False
 
     @property
     def is_negative(self) -> bool:
         return any(gain < 0 for gain, _ in self.lines)
+
+    @property
+    def is_uneven(self) -> bool:
+        return self.rise > UNEVEN
 
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
@@ -54,7 +62,7 @@ class Noise:
             return f"the noise is correlated and grows with the light, and is estimated at {levels}"
         if self.kind == CORRELATED:
             return f"the noise is correlated or faint, and its white equivalent is estimated at {levels}"
-        if self.rise > 1:
+        if self.is_uneven:
             return f"the noise is uneven, and is estimated at {levels}, and in places at {self.rise:.2g} times that"
         if is_smeared:
             return f"the noise is slightly correlated, and its white equivalent is estimated at {levels}"

@@ -21,6 +21,8 @@ UNSEEN = 2
 UNSEEN_IF_FINE, FINE_AND_SMOOTH = 1.15, (1.6, 2.4)
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
+#: From this plainness, noise is beyond doubt.
+SURE_PLAINNESS = 0.45
 #: Correlated noise grows with the light if its variance rises by this factor.
 LEAST_CORRELATED_RISE = 2.5
 #: Under this variance there is none to speak of, and Anscombe's transform would overflow.

@@ -10,10 +10,11 @@ from torch import Tensor
 from unfold.errors import check_positive
 from unfold.imaging.denoising import denoised
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
-from unfold.imaging.noise_kinds import LEAST_SIDE, SURE_PLAINNESS, noise_of
+from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
+from unfold.imaging.removed_noise import SURE_PLAINNESS
 from unfold.imaging.shown_noise import GRAIN
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator

@@ -1,11 +1,13 @@
 """White noise whose level changes across a picture, as where a camera has brightened the corners."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.imaging.noise import noise_in_image
+from unfold.imaging.flat_patches import FlatPatches
+from unfold.imaging.noise_model import Noise
 from unfold.imaging.removed_noise import smoothed, spread_sample
 
 #: Local levels are read in cells of this side, and averaged over some of them.
@@ -20,26 +22,37 @@ PERHAPS_UNEVEN = 1.06
 PLAIN = 0.85
 #: The noisiest parts are those at this quantile.
 NOISIEST = 0.95
+#: A local level is at least this, since the image is divided by it.
+FAINTEST = 1e-6
 
 
-def local_levels(plane: Tensor) -> Tensor:
-    """The noise's standard deviation around each pixel."""
+def level_maps(planes: Tensor, noise: Noise) -> Iterator[Tensor]:
+    """For each plane, the noise's standard deviation around each pixel. All are read before the first is given."""
+    maps = [noise.smear * _cell_levels(plane) for plane in planes]
+    if noise.follows_colours:
+        of_colours = maps[1].hypot(maps[2]) * (noise.levels[0] / max(math.hypot(*noise.levels[1:]), FAINTEST))
+        maps[0] = maps[0].minimum(of_colours)
+    for cells, least in zip(maps, noise.levels, strict=True):
+        levels = functional.interpolate(cells[None, None], planes.shape[1:], mode="bilinear")[0, 0]
+        yield levels.clamp_(min=max(least, FAINTEST))
+
+
+def _cell_levels(plane: Tensor) -> Tensor:
     cells = _cells(plane)
-    of_pixels = _around(_finest(plane).square_(), cells)
-    of_means = _around(_finest(2 * functional.avg_pool2d(plane[None], 2)[0]).square_(), cells)
+    of_pixels = _around(finest(plane).square_(), cells)
+    of_means = _around(finest(2 * functional.avg_pool2d(plane[None], 2)[0]).square_(), cells)
     variances = of_pixels - TEXTURE_SHARE * (of_means - of_pixels).clamp(min=0)
-    levels = MARGIN * variances.clamp(min=0).sqrt()
-    return functional.interpolate(levels[None, None], plane.shape, mode="bilinear")[0, 0]
+    return MARGIN * variances.clamp(min=0).sqrt()
 
 
-def rise_of(plane: Tensor, level: float, removed: Callable[[], Tensor], clipped: Tensor | None = None) -> float:
+def rise_of(flat: FlatPatches, level: float, removed: Callable[[], Tensor]) -> float:
     """The level in the noisiest plain parts, over that of the flattest patches, which have the least noise.
 
     `removed` gives what the blind denoiser takes from the plane's spread sample, since only that tells noise from grit.
     """
-    if not level or noise_in_image(plane, 1.0, clipped) < PERHAPS_UNEVEN * level:
+    if not level or flat.overall < PERHAPS_UNEVEN * level:
         return 1.0
-    sample, noise = spread_sample(plane[None])[0], removed()
+    sample, noise = spread_sample(flat.plane[None])[0], removed()
     taken, present = (_around((each - smoothed(each)).square(), _cells(sample)) for each in (noise, sample))
     variances = _around(noise.square(), _cells(sample)) * (taken > PLAIN * present)
     return variances.quantile(NOISIEST).sqrt().item() / level
@@ -49,7 +62,7 @@ def _cells(plane: Tensor) -> tuple[int, int]:
     return plane.shape[0] // CELL, plane.shape[1] // CELL
 
 
-def _finest(plane: Tensor) -> Tensor:
+def finest(plane: Tensor) -> Tensor:
     """The second difference along both axes, scaled so that white noise keeps its level."""
     return plane.diff(2, 0).diff(2, 1).div_(6)
 

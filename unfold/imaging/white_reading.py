@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from unfold.imaging.flat_patches import FlatPatches
-from unfold.imaging.noise import noise_in_image
-from unfold.imaging.noise_model import PHOTON, WHITE, Noise
+from unfold.imaging.noise_model import PHOTON, UNEVEN, WHITE, Noise
 from unfold.imaging.pixels import OPPONENT
 from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
 from unfold.imaging.smear import smear_of
@@ -20,8 +19,6 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 KNOWN_LEVEL = 0.08
 #: Lines are read in a square of at most this side.
 MIDDLE_SIDE = 2048
-#: Noise is uneven if it rises by this factor.
-UNEVEN = 1.16
 
 
 @dataclass
@@ -76,21 +73,25 @@ class WhiteReading:
         """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
         return self.removals.at(min(self.fullest, KNOWN_LEVEL / max(1e-30, *self.levels)))
 
+    def smear(self, plane: int, lines: Lines = ()) -> float:
+        return smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
+
+    def rise(self, plane: int) -> float:
+        return rise_of(self.flat()[plane], self.levels[plane], partial(self._removed, plane))
+
     def white(self, levels: list[float]) -> Noise:
         """`levels` are the reading's own, or those without grit."""
-        removed = [partial(self._removed, k) for k in range(len(levels))]
-        smears = [smear_of(*each) for each in zip(self.flat(), removed, strict=True)]
-        rises = [rise_of(*each, self.clipped) for each in zip(self.planes, self.levels, removed, strict=True)]
-        rise = max(rise / smear for rise, smear in zip(rises, smears, strict=True))
+        smears = [self.smear(plane) for plane in range(len(levels))]
+        rise = max(self.rise(plane) / smear for plane, smear in enumerate(smears))
         levels = [level * smear for level, smear in zip(levels, smears, strict=True)]
-        return Noise(WHITE, levels, smear=max(smears), rise=rise if rise > UNEVEN else 1.0)
+        return Noise(WHITE, levels, smear=max(smears), rise=rise)
 
     def photon(self, lines: Lines) -> Noise:
         """The channels share a scanner and a lens, so the brightness tells for all."""
-        smear = smear_of(self.flat(lines)[0], partial(self._removed, 0, lines))
+        smear = self.smear(0, lines)
         # In grey, the blind denoiser makes up for a line that fits badly.
         fits_badly = len(lines) == 3 and self._stabilised_rise(lines) > UNEVEN * smear
-        if fits_badly and (uneven := self.white(self.levels)).rise > 1:
+        if fits_badly and (uneven := self.white(self.levels)).is_uneven:
             return uneven
         lines = tuple((smear**2 * gain, smear**2 * offset) for gain, offset in lines)
         return replace(self.of_lines(PHOTON, lines), smear=smear)
@@ -99,8 +100,8 @@ class WhiteReading:
         return Noise(kind, [typical_level(self.planes, lines)] * len(self.planes), lines, exposure=self.fullest)
 
     def _stabilised_rise(self, lines: Lines) -> float:
-        sample = stabilised(self.removals.sample, lines)[0]
-        return rise_of(sample, max(1.0, noise_in_image(sample)), partial(self._removed, 0, lines))
+        flat = FlatPatches(stabilised(self.removals.sample, lines)[0])
+        return rise_of(flat, max(1.0, flat.level), partial(self._removed, 0, lines))
 
     def _removed(self, plane: int, lines: Lines = ()) -> Tensor:
         if not lines:

@@ -1,0 +1,57 @@
+"""Noise on a picture so rough that only its colour differences show it."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from helpers import psnr
+from unfold import imaging
+from unfold.datasets.instrument_noise import as_jpeg
+
+
+@pytest.fixture
+def fur():
+    return data.chelsea()[:128, 130:258].astype(float)
+
+
+@pytest.fixture
+def lawn():
+    return 30 + data.grass()[:128, :128, None] * np.array([0.6, 0.75, 0.4])
+
+
+@pytest.mark.parametrize("scene", ["fur", "lawn"])
+def test_faint_white_noise_is_read_at_its_level(rng, caplog, request, scene):
+    clean = request.getfixturevalue(scene)
+    noisy = clean + rng.normal(0, 5, clean.shape)
+    with caplog.at_level("INFO", "unfold"):
+        blind = imaging.denoise(noisy)
+    level = float(re.search(r"is white, and is estimated at ([\d.]+)", caplog.text)[1])
+    assert level == pytest.approx(5, rel=0.1)
+    assert psnr(blind, clean) > psnr(imaging.denoise(noisy, 5), clean) - 0.15
+
+
+def test_slightly_smeared_noise_goes_as_with_a_level_by_hand(rng, lawn):
+    noisy = lawn + ndimage.convolve1d(rng.normal(0, 10, lawn.shape), [0.08, 0.84, 0.08], 1)
+    by_hand = max(psnr(imaging.denoise(noisy, level), lawn) for level in (8, 10, 12))
+    assert psnr(imaging.denoise(noisy), lawn) > by_hand - 0.2
+
+
+def test_uneven_noise_goes_better_than_with_any_one_level(rng, lawn):
+    noisy = lawn + rng.normal(size=lawn.shape) * np.linspace(3, 15, 128)[:, None]
+    by_hand = max(psnr(imaging.denoise(noisy, level), lawn) for level in (8, 10, 12, 15))
+    assert psnr(imaging.denoise(noisy), lawn) > by_hand
+
+
+def test_a_clean_texture_in_one_tint_is_kept(lawn):
+    assert psnr(imaging.denoise(lawn), lawn) > 40
+
+
+def test_a_tinted_micrograph_is_not_judged_by_its_colours(rng, caplog):
+    light = 0.7 * data.cell()[300:492, 330:522]
+    tinted = 4 * rng.poisson(light / 4)[:, :, None] * np.array([0, 0.7, 1])
+    with caplog.at_level("INFO", "unfold"):
+        imaging.denoise(255 * as_jpeg(tinted.clip(0, 255) / 255, 98, 2))
+    assert "grows with the light" in caplog.text
