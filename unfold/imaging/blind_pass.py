@@ -20,13 +20,18 @@ MARGIN = 48
 BRIGHTEST = 2.0
 #: The side of a JPEG's blocks. A step between pixels counts towards finding them up to this share of white.
 JPEG_BLOCK, LARGEST_STEP = 8, 0.03
+#: The errors of mirror images differ, and average out. A small image gets as many as have AFFORDED_PIXELS in all.
+FLIPS: list[list[int]] = [[], [2], [3], [2, 3]]
+AFFORDED_PIXELS = 4 * 512**2
 
 
 def shipped_denoiser(device: torch.device = CPU) -> BlindDenoiser:
     return shipped_on("blind_denoiser", device)  # type: ignore[return-value]
 
 
-def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None = None, exposure: float = 1) -> Tensor:
+def blindly_denoised(
+    planes: Tensor, black: float, blind: BlindDenoiser | None = None, exposure: float = 1, is_quick: bool = False
+) -> Tensor:
     """By the network that is told nothing of the noise. It sees channels from 0 to `exposure`, and grey as three."""
     if planes.is_complex():
         raise InputError("a blind_denoiser takes no complex image: leave out checkpoint, or give a conv_lfista.")
@@ -34,23 +39,29 @@ def blindly_denoised(planes: Tensor, black: float, blind: BlindDenoiser | None =
     weights = next(pyramid.parameters())
     span = (1 - black) / exposure
     gain = math.sqrt(3) if len(planes) == 1 else 1.0
+    flips = FLIPS[: 1 if is_quick else max(1, AFFORDED_PIXELS // planes[0].numel())]
 
     def denoise(tile: Tensor) -> Tensor:
         x = functional.pad(tile.to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
         x[:, 0] -= math.sqrt(3) * black / span
-        return tile - _noise(pyramid, x.clamp_(-BRIGHTEST, BRIGHTEST))[0, : len(tile)].to(tile) * (span / gain)
+        noise = _noise(pyramid, x.clamp_(-BRIGHTEST, BRIGHTEST), flips)
+        return tile - noise[0, : len(tile)].to(tile) * (span / gain)
 
     return in_tiles(denoise, planes, MARGIN)
 
 
-def _noise(pyramid: Pyramid, x: Tensor) -> Tensor:
+def _noise(pyramid: Pyramid, x: Tensor, flips: list[list[int]]) -> Tensor:
     """The network removes more from a JPEG whose blocks start in the corner, as those of a crop or a tile need not."""
     rows, columns = x.shape[2:]
     top, bottom = _to_whole_blocks(x[0, 0])
     left, right = _to_whole_blocks(x[0, 0].T)
     x = mirrored(x, (left, right, top, bottom))
-    noise = x - (pyramid(x) + pyramid(x.mT.flip(2, 3)).flip(2, 3).mT) / 2  # their errors differ, and average out
+    noise = x - torch.stack([_both_ways(pyramid, x.flip(axes)).flip(axes) for axes in flips]).mean(0)
     return noise[:, :, top : top + rows, left : left + columns]
+
+
+def _both_ways(pyramid: Pyramid, x: Tensor) -> Tensor:
+    return (pyramid(x) + pyramid(x.mT.flip(2, 3)).flip(2, 3).mT) / 2
 
 
 def _to_whole_blocks(brightness: Tensor) -> tuple[int, int]:

@@ -70,7 +70,7 @@ class Removals:
 
     def at(self, exposure: float) -> Removal:
         if exposure not in self._made:
-            removed = self.sample - blindly_denoised(self.sample, self.black, self.blind, exposure)
+            removed = self.sample - blindly_denoised(self.sample, self.black, self.blind, exposure, is_quick=True)
             self._made[exposure] = Removal(removed, plainness_of(self.sample, removed), exposure)
         return self._made[exposure]
 
