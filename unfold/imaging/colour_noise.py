@@ -9,15 +9,15 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from unfold.imaging.flat_patches import FLAT_TILT, SMEARED_TILT, TEXTURED_RATIO, FlatPatches
+from unfold.imaging.flat_patches import FLAT_TILT, SMEARED_TILT, TEXTURED_RATIO, WHITE_TILT, FlatPatches
 from unfold.imaging.noise_model import WHITE, Noise
 from unfold.imaging.removed_noise import SURE_PLAINNESS, UNSEEN_IF_FINE, equivalent_levels, plainness_of
 from unfold.imaging.uneven import finest
 from unfold.imaging.variance_lines import Lines, typical_level
 from unfold.imaging.white_reading import WhiteReading
 
-#: A colour whose finest detail has this correlation with the brightness's is only a tint of it.
-TINTED = 0.5
+#: A colour is a tint of the brightness from this correlation of their finest detail, by whether its spectrum is flat.
+TINTED = {True: 0.5, False: 0.25}
 #: Where the blind denoiser finds this many times the colours' noise in the brightness, the channels share theirs.
 SHARED = 2.0
 #: A line is too high from this many times the colours' noise.
@@ -28,18 +28,21 @@ def noise_by_colours(reading: WhiteReading) -> Noise | None:
     """None for grey, and unless a colour has white noise of its own."""
     brightness, *colours = reading.flat()
     sample = reading.removals.sample
-    showing = [k for k, flat in enumerate(colours, 1) if _is_nearly_white(flat) and not _is_tint(sample[k], sample[0])]
+    showing = [k for k, flat in enumerate(colours, 1) if _shows_noise(flat, sample[k], sample[0])]
     if not showing:
         return None
     removed = reading.removal.removed
     # Clean texture can have the spectrum of smeared noise.
-    if min(colours[k - 1].tilt for k in showing) > FLAT_TILT and plainness_of(sample[1:], removed[1:]) < SURE_PLAINNESS:
+    is_tilted = min(colours[k - 1].tilt for k in showing) > WHITE_TILT
+    if is_tilted and plainness_of(sample[1:], removed[1:]) < SURE_PLAINNESS:
         return None
     smear = max(reading.smear(k) for k in showing)
     shared = equivalent_levels(removed)[0] / UNSEEN_IF_FINE / max(smear * _overall(colours), 1e-30)
     if shared > SHARED:
         return None
-    of_brightness = min(brightness.level, max(1.0, shared) * _rms(flat.level for flat in colours))
+    # On a busy picture, what the denoiser finds beyond the colours' noise is texture.
+    excess = max(1.0, shared) if reading.removal.plainness >= SURE_PLAINNESS else 1.0
+    of_brightness = min(brightness.level, excess * _rms(flat.level for flat in colours))
     levels = [smear * level for level in (of_brightness, *reading.levels[1:])]
     # A busy picture has no plain parts for `reading.rise`, but its texture seldom raises both colours.
     in_both = min(flat.overall / max(flat.level, 1e-30) for flat in colours)
@@ -52,12 +55,10 @@ def is_over_colours(reading: WhiteReading, lines: Lines) -> bool:
     return typical_level(reading.planes, lines) > TOO_HIGH * _overall(reading.flat()[1:])
 
 
-def _is_nearly_white(flat: FlatPatches) -> bool:
-    return flat.tilt < SMEARED_TILT and flat.ratio <= TEXTURED_RATIO
-
-
-def _is_tint(colour: Tensor, brightness: Tensor) -> bool:
-    return abs(torch.cosine_similarity(finest(colour).flatten(), finest(brightness).flatten(), 0).item()) > TINTED
+def _shows_noise(flat: FlatPatches, colour: Tensor, brightness: Tensor) -> bool:
+    correlation = torch.cosine_similarity(finest(colour).flatten(), finest(brightness).flatten(), 0).abs().item()
+    is_nearly_white = flat.tilt < SMEARED_TILT and flat.ratio <= TEXTURED_RATIO
+    return is_nearly_white and correlation < TINTED[flat.tilt < FLAT_TILT]
 
 
 def _overall(colours: list[FlatPatches]) -> float:
