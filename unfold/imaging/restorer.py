@@ -23,6 +23,8 @@ from unfold.problems import Operator
 CLEANING_PASSES = 2
 #: The width of the blur that undoes the sharpening of noise.
 SOFTENING = 0.8
+#: From this plainness, what the softened image has is noise.
+SOFTENED_PLAINNESS = 0.3
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -106,7 +108,7 @@ def _sharpened_noise(planes: Tensor, pixels: Pixels) -> Noise | None:
     """The prior gives smooth noise the edges of a scene, and the blind denoiser knows it again only without them."""
     softened = torch.from_numpy(gaussian_filter(planes.cpu().numpy(), SOFTENING, axes=(1, 2))).to(planes)
     found = noise_of(softened, pixels.black, pixels.exposure)
-    return replace(found, lines=()) if found.kind == CORRELATED and found.plainness >= SURE_PLAINNESS else None
+    return replace(found, lines=()) if found.kind == CORRELATED and found.plainness >= SOFTENED_PLAINNESS else None
 
 
 def _median(found: list[Noise]) -> Noise:
