@@ -12,6 +12,8 @@ LEAST_LEVEL = 2.5 / 255
 #: Of the JPEGs, this share is off its grid. Without them a network knows noise only by its place in the blocks.
 CROPPED_SHARE = 0.2
 DEFAULT_JPEG = 75, 2
+#: Of the shots through a good lens, this share has no noise. Without them a soft texture would pass for it.
+CLEAN_SHARE = 0.22
 
 #: An image with its noise, and without.
 Pair = tuple[np.ndarray, np.ndarray]
@@ -88,11 +90,15 @@ def any_camera_noise(rng: np.random.Generator, clean: np.ndarray, is_grey: bool)
 
 def fine_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Through a good lens."""
-    is_grey = rng.random() < 0.25
+    is_clean = rng.random() < CLEAN_SHARE
+    is_grey = rng.random() < (0.6 if is_clean else 0.25)
     clean = through_lens(rng, scene, (0.3, 1.1), (0.2, 1.5)) if rng.random() < 0.85 else scene
     clean = sharpened(rng, clean) if rng.random() < 0.4 else clean
     clean = (as_grey(clean) if is_grey else clean) ** from_range(rng, (0.7, 1.5)) * rng.uniform(0.6, 1)
-    noisy = (clean + any_camera_noise(rng, clean, is_grey)).clip(0, 1)
+    if is_clean:
+        return perhaps_saved(rng, clean)
+    strength = rng.uniform(0.25, 0.7) if is_grey and rng.random() < 0.4 else 1
+    noisy = (clean + strength * any_camera_noise(rng, clean, is_grey)).clip(0, 1)
     if rng.random() < 0.25:
         return saved(rng, noisy, shaken(rng, clean), *DEFAULT_JPEG)
     if rng.random() < 0.7:
