@@ -25,8 +25,6 @@ BLOCK, PLAINEST = 32, 0.8
 SURE_PLAINNESS = 0.45
 #: Correlated noise grows with the light if its variance rises by this factor.
 LEAST_CORRELATED_RISE = 2.5
-#: Smooth noise is removed unevenly, so it also needs this correlation of ranks with the light.
-STEADY = 0.75
 #: Under this variance there is none to speak of, and Anscombe's transform would overflow.
 LEAST_VARIANCE = 1e-8
 #: Stretched to white, a dark picture has stronger noise than the network knows. So it also sees these exposures.
@@ -131,8 +129,6 @@ def equivalent_line(removed: Tensor, clean: Tensor) -> Lines:
     variances = UNSEEN * _local_variances(removed, BLOCK // 2)[0].cpu().numpy()
     dark, bright = np.quantile(values, [0.05, 0.95])
     if not (bright - dark > 0.01 and variances.max() > LEAST_VARIANCE):
-        return ()
-    if np.corrcoef(values.argsort().argsort(), variances.argsort().argsort())[0, 1] < STEADY * smoothness(removed)[0]:
         return ()
     rough = np.polyval(np.polyfit(values, variances, 1), values).clip(0)
     gain, offset = np.polyfit(values, variances, 1, w=1 / (rough + variances.mean() / 10))
