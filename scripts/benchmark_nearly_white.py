@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmark_noise import psnr
-from docs_pages import fill, markdown
+from docs_pages import fill, markdown, signed
 from PIL import Image
 from scipy import ndimage
 
@@ -51,6 +51,5 @@ if __name__ == "__main__":
     rows = [[f"Set12, σ = {LEVEL}: PSNR, dB", "Blind", "Best `noise=` for each", "Worst gap"]]
     for name, shape in SHAPES.items():
         blind, by_hand = np.transpose([scores(x + shape(rng.normal(0, LEVEL, x.shape)), x) for x in set12])
-        gap = f"{min(blind - by_hand):+.2f}".replace("-", "−")
-        rows.append([name, f"{blind.mean():.2f}", f"{by_hand.mean():.2f}", gap])
+        rows.append([name, f"{blind.mean():.2f}", f"{by_hand.mean():.2f}", signed(min(blind - by_hand))])
     fill("gallery.md", "nearly_white", markdown(rows))

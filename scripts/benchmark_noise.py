@@ -10,7 +10,7 @@ from pathlib import Path
 
 import bm3d
 import numpy as np
-from docs_pages import fill, markdown
+from docs_pages import fill, markdown, signed
 from PIL import Image
 from skimage import data
 
@@ -68,9 +68,7 @@ if __name__ == "__main__":
         gaps = scores[:, 1] - scores[:, 2]
         print(name, gaps.round(2), flush=True)
         rival = f"{json.loads(options.rivals.read_text()):.2f}" if len(rows) == 1 else ""
-        rows.append(
-            [name, *(f"{value:.2f}" for value in scores.mean(0)), f"{gaps.min():+.2f}".replace("-", "−"), rival]
-        )
+        rows.append([name, *(f"{value:.2f}" for value in scores.mean(0)), signed(gaps.min()), rival])
     set12 = [np.asarray(Image.open(path), "f") for path in sorted((options.images / "set12").iterdir())]
     losses = ", ".join(f"{white_noise_loss(set12, level):z.2f}" for level in (15, 25, 50))
     textures = [getattr(data, name)().astype("f") for name in ("grass", "gravel", "brick")]

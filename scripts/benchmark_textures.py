@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmark_noise import by_hand, psnr
-from docs_pages import fill, markdown
+from docs_pages import fill, markdown, signed
 from PIL import Image
 from scipy import ndimage
 
@@ -48,7 +48,7 @@ def row(name: str, pairs: list[tuple[np.ndarray, np.ndarray]]) -> list[str]:
     scores = np.array([[psnr(b, clean), psnr(imaging.denoise(b), clean), by_hand(b, clean)] for b, clean in pairs])
     gaps = scores[:, 1] - scores[:, 2]
     means = (f"{value:.2f}" for value in scores.mean(0))
-    return [name, *means, str((gaps < -0.2).sum()), f"{gaps.min():+.2f}".replace("-", "−")]
+    return [name, *means, str((gaps < -0.2).sum()), signed(gaps.min())]
 
 
 def kept(images: list[np.ndarray]) -> list[int]:

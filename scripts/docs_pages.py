@@ -21,6 +21,10 @@ def milliseconds(seconds: float) -> str:
     return f"{1e3 * seconds:,.0f}" if seconds >= 0.1 else f"{1e3 * seconds:.3g}"
 
 
+def signed(gap: float) -> str:
+    return f"{gap:+.2f}".replace("-", "−")
+
+
 def decibels(estimate: object, reference: object) -> str:
     """The NMSE of a set."""
     reference = np.asarray(reference, float)
