@@ -3,6 +3,7 @@
 import re
 import time
 from collections.abc import Sequence
+from functools import cache
 from importlib import resources
 from itertools import count
 from pathlib import Path
@@ -117,9 +118,9 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
             for group in {override.key_or_group.partition(".")[0] for override in others} & _IMPLIED.keys() & {*groups}:
                 is_own = any(other.key_or_group == f"{group}._target_" for other in others)
                 is_surely_unset = not chosen and command != "train"  # which saves a short command a tenth of a second
-                if not is_own and (is_surely_unset or compose(command, chosen).get(group) is None):
+                if not is_own and (is_surely_unset or _defaults(command, chosen).get(group) is None):
                     chosen.append(f"{group}={_IMPLIED[group]}")
-            known = {*_keys(OmegaConf.to_container(compose(command, chosen))), *groups}
+            known = {*_keys(_defaults(command, chosen)), *groups}
             for override in others:
                 key = override.key_or_group
                 # What is added to a section is checked by the code that takes it.
@@ -144,6 +145,17 @@ def composed(command: str, overrides: list[str]) -> dict[str, Any]:
         if any(name.startswith(f"{key!s}.") for name in known) and not isinstance(value, dict):
             raise InputError(f"{key!s} is a section: set its keys, as in {key!s}.KEY=VALUE.")
     return {str(key): value for key, value in config.items()}
+
+
+def _defaults(command: str, chosen: list[str]) -> Any:
+    """Before any value is set. The package's own do not change, so the jobs of a sweep share them."""
+    has_users_files = any(line.startswith(SEARCH_PATH) for line in chosen)
+    return (_composed_once.__wrapped__ if has_users_files else _composed_once)(command, *chosen)
+
+
+@cache
+def _composed_once(command: str, *chosen: str) -> Any:
+    return OmegaConf.to_container(compose(command, list(chosen)))
 
 
 def _as_value(override: Any, groups: Sequence[str]) -> str:
