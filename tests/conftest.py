@@ -42,9 +42,10 @@ def rng():
 
 
 @pytest.fixture(autouse=True)
-def default_margins(monkeypatch):
-    """Fitting them is half the time of a figure. The shared runs are made before this, and do fit theirs."""
+def quick_figures(monkeypatch):
+    """No fitted margins, and no pixels for TensorBoard. The shared runs are made before this, and have both."""
     monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
+    monkeypatch.setattr("torch.utils.tensorboard.writer.figure_to_image", lambda *_: np.zeros((3, 1, 1), "u1"))
 
 
 @pytest.fixture
