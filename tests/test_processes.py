@@ -18,10 +18,13 @@ from helpers import TINY_KEYS, same_weights
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="POSIX signals, and Linux's name for loopback")
 UNFOLD = str(Path(sys.executable).with_name("unfold"))
 TRAIN = f"train {TINY_KEYS} evaluation.enabled=false"
-# Forks a fresh run for each line of its input, which spares each the imports.
-FORK_SERVER = """
-import os, sys, unfold.training.run, unfold.cli.train, torch._dynamo, torch.utils.tensorboard, numpy
-unfold.solve(unfold.Lasso(numpy.eye(2), 1), numpy.ones(2, "f"))
+STEPS = 430
+# Forks a fresh run for each line of its input. One run beforehand spares each the imports, and none draws.
+FORK_SERVER = f"""
+import contextlib, os, sys, unfold.cli, unfold.training.rivals
+unfold.training.rivals.Rivals._draw = lambda *_: None
+with contextlib.redirect_stdout(None):
+    unfold.cli.main("{TRAIN} trainer.max_steps=1 out=first".split())
 for line in sys.stdin:
     if (child := os.fork()) == 0:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
@@ -31,17 +34,22 @@ for line in sys.stdin:
 """
 
 
-def wait_for(condition):
+def wait_for(condition, pause=0.002):
     deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.002)
+        time.sleep(pause)
+
+
+def saved_step(folder):
+    path = folder / "last.ckpt"
+    return torch.load(path, weights_only=True)["global_step"] if path.exists() else 0
 
 
 def test_twenty_kills_resume_to_the_same_weights(cli):
-    line, chance = f"{TRAIN} trainer.max_steps=1230", random.Random(0)
+    line, chance = f"{TRAIN} trainer.max_steps={STEPS}", random.Random(0)
     assert cli(f"{line} out=unbroken").code == 0
-    folder, steps = Path("broken"), []
+    folder, steps = Path("broken"), [0]
     with subprocess.Popen([sys.executable, "-c", FORK_SERVER], stdin=-1, stdout=-1, text=True, bufsize=1) as server:
         for kill in range(20):
             events = set(folder.glob("tensorboard/events*"))
@@ -51,18 +59,17 @@ def test_twenty_kills_resume_to_the_same_weights(cli):
                 wait_for((folder / "config.yaml").exists)
             else:
                 wait_for(lambda: set(folder.glob("tensorboard/events*")) - events)  # noqa: B023
-            if kill == 5:  # on a busy machine, every kill could otherwise come before the first checkpoint
-                wait_for((folder / "last.ckpt").exists)
+            if kill % 4 == 1:  # on a busy machine, every kill could otherwise come before the next checkpoint
+                wait_for(lambda: saved_step(folder) >= min(steps[-1] + 1, STEPS), pause=0.05)  # noqa: B023
             time.sleep(chance.uniform(0, 0.35) if kill % 4 else chance.uniform(0, 0.1))
             if Path(f"/proc/{child}").exists():
                 os.kill(child, signal.SIGKILL)
             assert int(server.stdout.readline()) in (-signal.SIGKILL, 0)
             folder = folder.rename(f"moved_{kill}")
-            if (folder / "last.ckpt").exists():
-                steps.append(torch.load(folder / "last.ckpt", weights_only=True)["global_step"])
+            steps.append(saved_step(folder))
         server.stdin.close()
     assert cli(f"train resume={folder}").code == 0
-    assert steps == sorted(steps) and steps[0] < 1230 and same_weights(folder, "unbroken")
+    assert steps == sorted(steps) and len(set(steps)) > 3 and same_weights(folder, "unbroken")
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
