@@ -78,6 +78,13 @@ def test_smooth_noise_that_the_prior_sharpens_is_removed(rng, measure):
     assert nmse_db(blind, clean) < nmse_db(exact, clean) - 2
 
 
+def test_faint_smooth_noise_on_a_busy_scene_is_not_taken_for_exact_blocks(rng):
+    clean = gaussian_filter(data.coins()[100:196, 100:196].astype(float), 1.5)
+    grain = gaussian_filter(rng.normal(size=clean.shape), 0.6)
+    blind, exact = restored(rng, blocks_of, clean + 2 * grain / grain.std(), None, 0)
+    assert nmse_db(blind, clean) < nmse_db(exact, clean) - 1
+
+
 @pytest.mark.parametrize("shape", [(63, 64), (64, 65)])
 @pytest.mark.parametrize("real", [False, True])
 def test_a_centred_spectrum_of_any_shape_shows_its_noise(rng, shape, real):

@@ -1,10 +1,8 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import torch
-from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from unfold.errors import check_positive
@@ -14,17 +12,13 @@ from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
-from unfold.imaging.removed_noise import SURE_PLAINNESS
+from unfold.imaging.sharpened_noise import sharpened_noise
 from unfold.imaging.shown_noise import GRAIN
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
 
 #: Those of the blind denoiser and of the prior.
 CLEANING_PASSES = 2
-#: The width of the blur that undoes the sharpening of noise.
-SOFTENING = 0.8
-#: From this plainness, what the softened image has is noise.
-SOFTENED_PLAINNESS = 0.3
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -66,15 +60,14 @@ class Restorer:
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
-            # Noise that surely grows with the light has methods of its own.
-            is_smooth = left.kind == CORRELATED and (left.plainness < SURE_PLAINNESS or not left.lines)
-            hidden = _sharpened_noise(opponent, pixels) if is_sharpened and is_smooth else None
-            left = hidden or left
+            only = self.prior if self.is_chosen else None
+            if is_sharpened and left.kind == CORRELATED:
+                left = sharpened_noise(opponent, left, pixels.black, pixels.exposure)
+                only = only if left.lines else self.prior  # the blind denoiser would leave much of it
             # Less is the scene's own grain. Faint white noise has been removed once already.
             least = 2 * GRAIN if left.kind == WHITE else GRAIN
             if max(left.levels) > least * opponent[0].std().item():
                 self.left.append(left.scaled(pixels.unit))
-                only = self.prior if self.is_chosen or hidden else None
                 opponent = denoised(opponent, left, pixels.black, self.prior, only)
                 planes.copy_(opponent if pixels.is_mixed else mixed(opponent, back=True))
 
@@ -102,13 +95,6 @@ class Restorer:
             clauses.insert(0, _median(self.found).described())
         if clauses:
             logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))
-
-
-def _sharpened_noise(planes: Tensor, pixels: Pixels) -> Noise | None:
-    """The prior gives smooth noise the edges of a scene, and the blind denoiser knows it again only without them."""
-    softened = torch.from_numpy(gaussian_filter(planes.cpu().numpy(), SOFTENING, axes=(1, 2))).to(planes)
-    found = noise_of(softened, pixels.black, pixels.exposure)
-    return replace(found, lines=()) if found.kind == CORRELATED and found.plainness >= SOFTENED_PLAINNESS else None
 
 
 def _median(found: list[Noise]) -> Noise:
