@@ -16,8 +16,8 @@ from unfold.imaging.uneven import finest
 from unfold.imaging.variance_lines import Lines, typical_level
 from unfold.imaging.white_reading import WhiteReading
 
-#: A colour is a tint of the brightness from this correlation of their finest detail, by whether its spectrum is flat.
-TINTED = {True: 0.5, False: 0.25}
+#: A colour is a tint of the brightness from this correlation of their finest detail, or this if its spectrum is flat.
+TINTED, TINTED_IF_FLAT = 0.25, 0.5
 #: Where the blind denoiser finds this many times the colours' noise in the brightness, the channels share theirs.
 SHARED = 2.0
 #: A line is too high from this many times the colours' noise.
@@ -37,7 +37,7 @@ def noise_by_colours(reading: WhiteReading) -> Noise | None:
     if is_tilted and plainness_of(sample[1:], removed[1:]) < SURE_PLAINNESS:
         return None
     smear = max(reading.smear(k) for k in showing)
-    shared = equivalent_levels(removed)[0] / UNSEEN_IF_FINE / max(smear * _overall(colours), 1e-30)
+    shared = equivalent_levels(sample, removed)[0] / UNSEEN_IF_FINE / max(smear * _overall(colours), 1e-30)
     if shared > SHARED:
         return None
     # On a busy picture, what the denoiser finds beyond the colours' noise is texture.
@@ -52,13 +52,15 @@ def noise_by_colours(reading: WhiteReading) -> Noise | None:
 
 def is_over_colours(reading: WhiteReading, lines: Lines) -> bool:
     """Whether they foretell more noise than the colours have, as lines do that were read in texture."""
-    return typical_level(reading.planes, lines) > TOO_HIGH * _overall(reading.flat()[1:])
+    colours = reading.flat()[1:]
+    return bool(colours) and typical_level(reading.planes, lines) > TOO_HIGH * _overall(colours)
 
 
 def _shows_noise(flat: FlatPatches, colour: Tensor, brightness: Tensor) -> bool:
+    if not (flat.tilt < SMEARED_TILT and flat.ratio <= TEXTURED_RATIO):
+        return False
     correlation = torch.cosine_similarity(finest(colour).flatten(), finest(brightness).flatten(), 0).abs().item()
-    is_nearly_white = flat.tilt < SMEARED_TILT and flat.ratio <= TEXTURED_RATIO
-    return is_nearly_white and correlation < TINTED[flat.tilt < FLAT_TILT]
+    return correlation < (TINTED_IF_FLAT if flat.tilt < FLAT_TILT else TINTED)
 
 
 def _overall(colours: list[FlatPatches]) -> float:

@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from unfold.imaging.colour_noise import is_over_colours, noise_by_colours
 from unfold.imaging.dark_field import line_over_dark_field
+from unfold.imaging.even_areas import is_drawn, live_pixels, without_frame
 from unfold.imaging.flat_patches import (
     FLAT_TILT,
     SMEARED_TILT,
@@ -29,6 +30,8 @@ TEXTURE_PLAINNESS = 0.06
 LEAST_PLAINNESS = 0.15
 #: Dimmed, it needs this many times as much.
 DIMMED_FACTOR = 3
+#: The blind denoiser takes a cut-out for clean, so it is asked only if this share is clear of even areas.
+MOSTLY_LIVE = 0.7
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 
@@ -42,14 +45,36 @@ def noise_of(
     least_plainness: float = LEAST_PLAINNESS,
 ) -> Noise:
     """The channels run from `black`, which is at most 0, to 1, which is at least the share `darkest` of white."""
+    planes = without_frame(planes, LEAST_SIDE)
     reading = WhiteReading(planes, black, blind)
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
+    lines = variance_lines(mixed(reading.middle, back=True))
+    if not _is_only_edges(reading) and (noise := _as_nearly_white(reading, lines)):
+        return noise
+    if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(reading.middle, 2)[0])):
+        # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
+        return reading.of_lines(CORRELATED, ((4 * line[0], 4 * line[1]),))
+    noise = _as_removed(reading, darkest, least_plainness)
+    # Clean texture can have the spectrum of smeared noise, so only the blind denoiser tells them apart.
+    is_smeared = reading.ratio() <= TEXTURED_RATIO and reading.flat()[0].tilt < SMEARED_TILT
+    if is_smeared and noise.plainness >= SURE_PLAINNESS:
+        return reading.photon(lines) if lines else reading.white(reading.levels)
+    return noise
+
+
+def _is_only_edges(reading: WhiteReading) -> bool:
+    """In patches, those of a drawing pass for white or photon noise. Small noisy beads on black look drawn too."""
+    if not is_drawn(reading.removals.sample) or line_over_dark_field(reading.middle[0]):
+        return False
+    return reading.removal.plainness < LEAST_PLAINNESS
+
+
+def _as_nearly_white(reading: WhiteReading, lines: Lines) -> Noise | None:
+    """White or photon noise, where the flattest patches show it."""
     levels, ratio, middle = reading.levels, reading.ratio(), reading.middle
-    by_colours = noise_by_colours(reading)
-    lines = variance_lines(mixed(middle, back=True))
-    if lines and by_colours and is_over_colours(reading, lines):
-        return by_colours
+    if lines and is_over_colours(reading, lines) and (noise := noise_by_colours(reading)):
+        return noise
     if lines and (_is_photon_noise(reading, lines, ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
         return reading.photon(lines)
     brightness = reading.flat()[0]
@@ -57,21 +82,14 @@ def noise_of(
     falling = falling_lines(mixed(middle, back=True)) if looks_white else ()
     if falling and _is_photon_noise(reading, falling, is_white=True):
         return reading.photon(falling)
-    if by_colours:
-        return by_colours
-    if looks_white:
-        grit = brightness.grit
-        plainness = reading.removal.plainness if grit or ratio >= SURE_RATIO else 1.0
-        if plainness > TEXTURE_PLAINNESS:
-            return reading.white(_without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
-    if len(planes) == 1 and (line := line_over_dark_field(functional.avg_pool2d(middle, 2)[0])):
-        # A scanner smooths the noise along its lines. That of the 2×2 means is white, with a quarter of the variance.
-        return reading.of_lines(CORRELATED, ((4 * line[0], 4 * line[1]),))
-    noise = _as_removed(reading, darkest, least_plainness)
-    # Clean texture can have the spectrum of smeared noise, so only the blind denoiser tells them apart.
-    if noise.plainness >= SURE_PLAINNESS and ratio <= TEXTURED_RATIO and brightness.tilt < SMEARED_TILT:
-        return reading.photon(lines) if lines else reading.white(levels)
-    return noise
+    if (noise := noise_by_colours(reading)) or not looks_white:
+        return noise
+    grit = brightness.grit
+    is_doubted = (grit or ratio >= SURE_RATIO) and live_pixels(reading.removals.sample).mean() > MOSTLY_LIVE
+    plainness = reading.removal.plainness if is_doubted else 1.0
+    if plainness <= TEXTURE_PLAINNESS:
+        return None
+    return reading.white(_without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
 
 
 def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
@@ -84,7 +102,7 @@ def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -
     trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
     noise = planes.new_tensor(trusts)[:, None, None] * removed
     lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
-    return Noise(CORRELATED, equivalent_levels(noise), lines, plainness, trusts, exposure)
+    return Noise(CORRELATED, equivalent_levels(sample, noise), lines, plainness, trusts, exposure)
 
 
 def _looks_white(ratio: float, steepness: float) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.imaging.blind_pass import blindly_denoised
+from unfold.imaging.even_areas import live_pixels
 from unfold.imaging.pixels import mixed
 from unfold.imaging.variance_lines import Lines
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -21,6 +22,8 @@ UNSEEN = 2
 UNSEEN_IF_FINE, FINE_AND_SMOOTH = 1.15, (1.6, 2.4)
 #: It removes the least from textures. So its work is measured on blocks of this side, and this quantile counts.
 BLOCK, PLAINEST = 32, 0.8
+#: A block counts if this share of it is clear of even areas.
+LEAST_LIVE = 0.25
 #: From this plainness, noise is beyond doubt.
 SURE_PLAINNESS = 0.45
 #: Correlated noise grows with the light if its variance rises by this factor.
@@ -96,9 +99,20 @@ def fullest_exposure(planes: Tensor, black: float) -> float:
 
 
 def plainness_of(sample: Tensor, removed: Tensor) -> float:
+    live = live_pixels(sample)
     details = (torch.stack([plane - smoothed(plane) for plane in each]) for each in (removed, sample))
-    taken, present = (functional.avg_pool2d(each.square().sum(0, True), BLOCK) for each in details)
-    return (taken / present.clamp(min=1e-12)).quantile(PLAINEST).item()
+    taken, present = (functional.avg_pool2d(live * each.square().sum(0, True), BLOCK) for each in details)
+    return _in_plainest(taken.flatten(1) / present.flatten(1).clamp(min=1e-12), _block_means(live)).item()
+
+
+def _block_means(live: Tensor) -> Tensor:
+    return functional.avg_pool2d(live, BLOCK).flatten()
+
+
+def _in_plainest(values: Tensor, live_shares: Tensor) -> Tensor:
+    """For each plane, from values (plane, block)."""
+    counted = values[:, live_shares >= LEAST_LIVE]
+    return counted.quantile(PLAINEST, 1) if counted.numel() else values.new_zeros(len(values))
 
 
 def smoothed(plane: Tensor) -> Tensor:
@@ -118,9 +132,11 @@ def smoothness(removed: Tensor) -> np.ndarray:
     return np.interp((of_means / of_pixels.clamp(min=1e-30)).tolist(), FINE_AND_SMOOTH, (0, 1))
 
 
-def equivalent_levels(removed: Tensor) -> list[float]:
+def equivalent_levels(sample: Tensor, removed: Tensor) -> list[float]:
+    live = live_pixels(sample)
+    removed, shares = live * removed, _block_means(live)
     factors = UNSEEN_IF_FINE + (UNSEEN - UNSEEN_IF_FINE) * smoothness(removed)
-    return (factors * _local_variances(removed, BLOCK).quantile(PLAINEST, 1).sqrt().tolist()).tolist()
+    return (factors * _in_plainest(_local_variances(removed, BLOCK) / shares, shares).sqrt().tolist()).tolist()
 
 
 def equivalent_line(removed: Tensor, clean: Tensor) -> Lines:

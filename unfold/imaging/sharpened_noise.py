@@ -29,7 +29,7 @@ def sharpened_noise(planes: Tensor, found: Noise, black: float, darkest: float) 
     if found.lines and found.plainness >= SURE_PLAINNESS and equivalent_line(removed, copy - removed):
         return found
     trust = min(1.0, plainness / SURE_PLAINNESS) ** 2
-    return Noise(CORRELATED, [max(found.levels[0], trust * ENLARGED_SHARE * equivalent_levels(removed)[0])])
+    return Noise(CORRELATED, [max(found.levels[0], trust * ENLARGED_SHARE * equivalent_levels(copy, removed)[0])])
 
 
 def _enlarged(planes: Tensor) -> Tensor:
