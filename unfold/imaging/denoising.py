@@ -9,6 +9,7 @@ from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, Noise
+from unfold.imaging.patterns import patterns_in
 from unfold.imaging.removed_noise import smoothed, smoothness
 from unfold.imaging.uneven import level_maps
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
@@ -53,6 +54,7 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         # The two err differently in the brightness. In the colours the network is the better.
         second = white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * brightness)
         result[0].lerp_(second, PRIOR_WEIGHT * min(1.0, noise.plainness))
+        result[0] += patterns_in(planes[0] - result[0])
         for colour, level in zip(result[1:], colours, strict=True):
             colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
         return result
