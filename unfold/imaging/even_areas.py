@@ -1,7 +1,9 @@
 """Areas in which all pixels are equal: a frame, a filled background, a clipped sky. They tell nothing of the noise."""
 
+import numpy as np
+import torch
+from scipy.ndimage import maximum_filter
 from torch import Tensor
-from torch.nn import functional
 
 #: An even area holds a square of this side. Smaller ones come about in a JPEG, or among few photons.
 SIDE = 17
@@ -25,25 +27,29 @@ def without_frame(planes: Tensor, least_side: int) -> Tensor:
 
 def live_pixels(planes: Tensor) -> Tensor:
     """(1, rows, columns): 0 in such areas and at their edges, and 1 elsewhere."""
-    return 1 - _largest_around(_is_centre(planes, SIDE), SIDE + 2 * EDGE)
+    is_near = maximum_filter(_is_centre(planes.cpu().numpy(), SIDE), SIDE + 2 * EDGE)
+    return torch.from_numpy(~is_near[None]).to(planes)
 
 
 def is_drawn(planes: Tensor) -> bool:
     """Whether all detail is at the edges of even areas. Few photons leave such areas too, but dot them."""
-    centres = _is_centre(planes, 3)
-    detail = (1 - centres).sum().item()
-    inner = (1 - _largest_around(centres, STROKE)).sum().item()
-    around = functional.unfold(planes[None, :1], 3)[0]
-    dots = ((around == around[0]).sum(0).eq(8) & (around[4] != around[0])).sum().item()
-    return inner < MOST_INNER * detail and dots < MOST_DOTS * detail
+    values = planes.cpu().numpy()
+    is_centre = _is_centre(values, 3)
+    detail = np.sum(~is_centre)
+    inner = np.sum(~maximum_filter(is_centre, STROKE))
+    return bool(inner < MOST_INNER * detail and _dots(values[0]) < MOST_DOTS * detail)
 
 
-def _is_centre(planes: Tensor, side: int) -> Tensor:
-    """1 amid an even square."""
-    spans = _largest_around(planes, side) + _largest_around(-planes, side)
-    return (spans == 0).all(0, True).to(planes.dtype)
+def _is_centre(planes: np.ndarray, side: int) -> np.ndarray:
+    """True amid an even square."""
+    is_step = np.zeros(planes.shape[1:], bool)
+    is_step[1:] |= (planes[:, 1:] != planes[:, :-1]).any(0)
+    is_step[:, 1:] |= (planes[:, :, 1:] != planes[:, :, :-1]).any(0)
+    return ~maximum_filter(is_step, side - 1, origin=-1)
 
 
-def _largest_around(planes: Tensor, side: int) -> Tensor:
-    down = functional.max_pool2d(planes, (side, 1), 1, (side // 2, 0))
-    return functional.max_pool2d(down, (1, side), 1, (0, side // 2))
+def _dots(plane: np.ndarray) -> int:
+    """Pixels whose eight neighbours are equal to each other, but not to them."""
+    around = np.lib.stride_tricks.sliding_window_view(plane, (3, 3))
+    is_same = around == around[:, :, :1, :1]
+    return int(np.sum((is_same.sum((2, 3)) == 8) & ~is_same[:, :, 1, 1]))
