@@ -19,7 +19,7 @@ from unfold.imaging.flat_patches import (
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.pixels import mixed
-from unfold.imaging.removed_noise import SURE_PLAINNESS, equivalent_levels, equivalent_line, plainness_of
+from unfold.imaging.removed_noise import SURE_PLAINNESS, equivalent_levels, equivalent_line, plainness_of, trust_in
 from unfold.imaging.variance_lines import Lines, falling_lines, variance_lines
 from unfold.imaging.white_reading import WhiteReading
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -99,7 +99,7 @@ def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -
     removed, plainness, exposure = reading.removals.best(darkest, sure, reading.fullest)
     # Most texture is in the brightness, and leaves the colours' noise in plain sight.
     of_colours = [max(plainness, plainness_of(sample[1:], removed[1:]))] * 2 if len(planes) == 3 else []
-    trusts = tuple(min(1.0, each / least_plainness) ** 2 for each in (plainness, *of_colours))
+    trusts = tuple(trust_in(each, least_plainness) for each in (plainness, *of_colours))
     noise = planes.new_tensor(trusts)[:, None, None] * removed
     lines = equivalent_line(noise, sample - removed) if len(planes) == 1 else ()
     return Noise(CORRELATED, equivalent_levels(sample, noise), lines, plainness, trusts, exposure)

@@ -105,6 +105,11 @@ def plainness_of(sample: Tensor, removed: Tensor) -> float:
     return _in_plainest(taken.flatten(1) / present.flatten(1).clamp(min=1e-12), _block_means(live)).item()
 
 
+def trust_in(plainness: float, enough: float) -> float:
+    """The share of what is removed that is taken for noise."""
+    return min(1.0, plainness / enough) ** 2
+
+
 def _block_means(live: Tensor) -> Tensor:
     return functional.avg_pool2d(live, BLOCK).flatten()
 

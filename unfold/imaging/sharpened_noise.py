@@ -13,6 +13,7 @@ from unfold.imaging.removed_noise import (
     equivalent_line,
     fullest_exposure,
     spread_sample,
+    trust_in,
 )
 
 #: The blind denoiser knows it again in a copy that is blurred by this width, and enlarged by this factor.
@@ -28,7 +29,7 @@ def sharpened_noise(planes: Tensor, found: Noise, black: float, darkest: float) 
     # Noise that is missed in some parts seems to grow with the light, but seldom in both readings.
     if found.lines and found.plainness >= SURE_PLAINNESS and equivalent_line(removed, copy - removed):
         return found
-    trust = min(1.0, plainness / SURE_PLAINNESS) ** 2
+    trust = trust_in(plainness, SURE_PLAINNESS)
     return Noise(CORRELATED, [max(found.levels[0], trust * ENLARGED_SHARE * equivalent_levels(copy, removed)[0])])
 
 
