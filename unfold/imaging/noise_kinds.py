@@ -1,5 +1,7 @@
 """Finds the kind and the level of an image's noise, blind."""
 
+from functools import cache, partial
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -72,24 +74,38 @@ def _is_only_edges(reading: WhiteReading) -> bool:
 
 def _as_nearly_white(reading: WhiteReading, lines: Lines) -> Noise | None:
     """White or photon noise, where the flattest patches show it."""
-    levels, ratio, middle = reading.levels, reading.ratio(), reading.middle
-    if lines and is_over_colours(reading, lines) and (noise := noise_by_colours(reading)):
+    by_colours = cache(partial(noise_by_colours, reading))
+    if lines and is_over_colours(reading, lines) and (noise := by_colours()):
         return noise
-    if lines and (_is_photon_noise(reading, lines, ratio <= WHITE_RATIO) or line_over_dark_field(middle[0])):
+    if lines and _shows_photons(reading, lines):
         return reading.photon(lines)
     brightness = reading.flat()[0]
-    looks_white = _looks_white(ratio, brightness.tilt)
-    falling = falling_lines(mixed(middle, back=True)) if looks_white else ()
+    looks_white = _looks_white(reading.ratio(), brightness.tilt)
+    falling = falling_lines(mixed(reading.middle, back=True)) if looks_white else ()
     if falling and _is_photon_noise(reading, falling, is_white=True):
         return reading.photon(falling)
-    if (noise := noise_by_colours(reading)) or not looks_white:
+    if (noise := by_colours()) or not looks_white:
         return noise
-    grit = brightness.grit
-    is_doubted = (grit or ratio >= SURE_RATIO) and live_pixels(reading.removals.sample).mean() > MOSTLY_LIVE
-    plainness = reading.removal.plainness if is_doubted else 1.0
+    plainness = _plainness_if_doubted(reading)
     if plainness <= TEXTURE_PLAINNESS:
         return None
-    return reading.white(_without_grit(levels, grit) if plainness < SURE_PLAINNESS else levels)
+    levels = reading.levels
+    return reading.white(_without_grit(levels, brightness.grit) if plainness < SURE_PLAINNESS else levels)
+
+
+def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
+    """The contrast of grit grows with the light too."""
+    is_like_photons = _is_photon_noise(reading, lines, reading.ratio() <= WHITE_RATIO)
+    if is_like_photons and _plainness_if_doubted(reading) > TEXTURE_PLAINNESS:
+        return True
+    return bool(line_over_dark_field(reading.middle[0]))
+
+
+def _plainness_if_doubted(reading: WhiteReading) -> float:
+    """1 where the flattest patches leave no doubt, or the blind denoiser cannot tell."""
+    is_doubted = reading.flat()[0].grit or reading.ratio() >= SURE_RATIO
+    is_asked = is_doubted and live_pixels(reading.removals.sample).mean() > MOSTLY_LIVE
+    return reading.removal.plainness if is_asked else 1.0
 
 
 def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
