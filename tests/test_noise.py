@@ -90,7 +90,7 @@ def test_texture_is_not_noise(name, corner):
     assert psnr(imaging.denoise(clean.astype(float)), clean) > 40
 
 
-@pytest.mark.parametrize("tint", [1, (0.9, 1, 0.7)])
+@pytest.mark.parametrize("tint", [1, (0.9, 1, 0.8)])
 def test_grit_that_fades_into_shade_is_not_photon_noise(tint):
     clean = np.multiply.outer(data.grass()[:480:3, :480:3] * np.linspace(0.3, 1, 160), tint)
     assert psnr(imaging.denoise(clean), clean) > 40

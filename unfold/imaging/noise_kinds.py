@@ -34,6 +34,8 @@ LEAST_PLAINNESS = 0.15
 DIMMED_FACTOR = 3
 #: The blind denoiser takes a cut-out for clean, so it is asked only if this share is clear of even areas.
 MOSTLY_LIVE = 0.7
+#: In a pale picture, each channel has this share of the brightest one's light.
+PALE = 0.75
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 
@@ -96,9 +98,15 @@ def _as_nearly_white(reading: WhiteReading, lines: Lines) -> Noise | None:
 def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
     """The contrast of grit grows with the light too."""
     is_like_photons = _is_photon_noise(reading, lines, reading.ratio() <= WHITE_RATIO)
-    if is_like_photons and _plainness_if_doubted(reading) > TEXTURE_PLAINNESS:
+    if is_like_photons and (_is_coloured(reading) or _plainness_if_doubted(reading) > TEXTURE_PLAINNESS):
         return True
     return bool(line_over_dark_field(reading.middle[0]))
+
+
+def _is_coloured(reading: WhiteReading) -> bool:
+    """The blind denoiser takes the noise of a tinted micrograph for grit."""
+    means = mixed(reading.removals.sample, back=True).mean((1, 2))
+    return bool(means.min() < PALE * means.max())
 
 
 def _plainness_if_doubted(reading: WhiteReading) -> float:
