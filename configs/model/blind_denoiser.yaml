@@ -7,6 +7,7 @@ model:
   layers: 1
   channels: 32
   extra_blocks: 0
+  fine_blocks: 0
 target: truth
 training:
   batch_size: 6

@@ -20,11 +20,12 @@ class BlindDenoiser(Network, name="blind_denoiser"):
     needs_problem = False
     guarded = False
 
-    def build(self, channels: int = 32, extra_blocks: int = 0) -> None:
+    def build(self, channels: int = 32, extra_blocks: int = 0, fine_blocks: int = 0) -> None:
         if self.layers != 1:
             raise InputError(f"{self.name} has one layer: leave out model.layers, and set model.channels.")
         channels = check_count("model.channels", channels, least=2)
-        self.pyramid = Pyramid(channels, check_count("model.extra_blocks", extra_blocks, least=0))
+        extra_blocks = check_count("model.extra_blocks", extra_blocks, least=0)
+        self.pyramid = Pyramid(channels, extra_blocks, check_count("model.fine_blocks", fine_blocks, least=0))
 
     def check_problem(self, problem: Problem) -> None:
         if type(problem.operator) is not Identity or problem.code_shape[:-2] != (3,):

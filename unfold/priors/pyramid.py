@@ -34,9 +34,9 @@ def _idle_blocks(channels: int, count: int) -> nn.Sequential:
 
 
 class Pyramid(nn.Module):
-    """Each scale but the finest, where they would cost the most, has `extra_blocks` more on the way down and up."""
+    """On the way down and up, the finest scale has `fine_blocks` more, and each other scale `extra_blocks`."""
 
-    def __init__(self, channels: int, extra_blocks: int = 0) -> None:
+    def __init__(self, channels: int, extra_blocks: int = 0, fine_blocks: int = 0) -> None:
         super().__init__()
         widths = [round(channels * factor) for factor in WIDTHS]
         steps = list(pairwise(widths))
@@ -50,11 +50,13 @@ class Pyramid(nn.Module):
             self.exit = nn.Conv2d(channels, 12, 3, padding=1, bias=False)
             self.after_down = nn.ModuleList(_idle_blocks(width, extra_blocks) for width in widths[1:])
             self.before_up = nn.ModuleList(_idle_blocks(width, extra_blocks) for width in widths[1:])
+            self.after_entry = _idle_blocks(channels, fine_blocks)
+            self.before_exit = _idle_blocks(channels, fine_blocks)
         nn.init.zeros_(self.exit.weight)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def _noise(self, x: Tensor) -> Tensor:
-        x = self.entry(x)
+        x = self.after_entry(self.entry(x))
         skipped = []
         for block, down, extra in zip(self.falling, self.down, self.after_down, strict=False):
             skipped.append(block(x))
@@ -63,7 +65,7 @@ class Pyramid(nn.Module):
         for level in reversed(range(len(skipped))):
             x = self.up[level](self.before_up[level](x))
             x = self.rising[level](functional.pixel_shuffle(x, 2).add_(skipped.pop()))
-        return self.exit(x)
+        return self.exit(self.before_exit(x))
 
     def forward(self, images: Tensor) -> Tensor:
         """(batch, 3, rows, columns) in opponent colours, from channels of 0 to 1, without their noise."""
