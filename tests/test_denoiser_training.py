@@ -1,5 +1,6 @@
 """Training a blind denoiser on a folder of colour photographs."""
 
+import numpy as np
 import pytest
 from PIL import Image
 from skimage import data
@@ -8,17 +9,38 @@ import unfold
 from helpers import nmse_db, quick_train
 from unfold.applications import source_from
 from unfold.datasets.photo_files import colour_photographs
+from unfold.datasets.processing import perhaps_cut_out
+from unfold.datasets.scenery import Scenery
 
 
 def test_colour_photographs_add_textured_crops_that_a_deeper_denoiser_learns_from(tmp_path):
     Image.fromarray(data.chelsea()).save("cat.png")
     source = source_from({"kind": "camera", "colour_images": tmp_path, "size": 32, "validation_size": 2})
-    options = {"layers": 1, "channels": 8, "extra_blocks": 1, "training": {"filter_learning_rate": 0.02}}
-    network = quick_train(source, "blind_denoiser", steps=150, **options).network
+    options = {"channels": 8, "extra_blocks": 1, "fine_blocks": 1, "training": {"filter_learning_rate": 0.02}}
+    network = quick_train(source, "blind_denoiser", steps=150, layers=1, **options).network
     case = source.case(source.problem(1), "test", source.rng("test"), 24)
     b, truth = case.samples.b, case.samples.truth
     assert nmse_db(network.on(case.problem).encode(b), truth) < nmse_db(b, truth) - 0.15
     assert network.pyramid.before_up[0][0].second.weight.any()
+    assert network.pyramid.before_exit[0].second.weight.any()
+
+
+@pytest.mark.parametrize(("split", "is_seen"), [("train", True), ("test", False)])
+def test_materials_are_seen_only_in_training(tmp_path, rng, split, is_seen):
+    """Of all scenes, only those of this material are constant along one axis."""
+    stripes = np.broadcast_to(rng.integers(60, 200, (96, 1, 3), np.uint8), (96, 96, 3))
+    Image.fromarray(stripes).save("stripes.png")
+    scenery = Scenery(images=None, colour_images=None, material_images=tmp_path, held_out=None, size=32)
+    surfaces = [scenery.surface(split, rng, 1) for _ in range(12)]
+    assert any(min(abs(np.diff(each, axis=axis)).max() for axis in (0, 1)) < 1e-6 for each in surfaces) == is_seen
+
+
+def test_a_cut_out_has_noise_only_inside(rng):
+    clean = np.full((32, 32, 3), 0.5)
+    pairs = [perhaps_cut_out(rng, (clean + rng.normal(0, 0.1, clean.shape), clean)) for _ in range(200)]
+    shares = [np.mean(noisy == target) for noisy, target in pairs]
+    assert 0.1 < max(shares) < 0.75
+    assert np.median(shares) == 0
 
 
 @pytest.mark.parametrize(("files", "words"), [([], "no folder of pictures"), (["grey.png"], "grey.png is grey")])

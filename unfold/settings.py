@@ -23,6 +23,7 @@ DATA_FILES = (
     "codes",
     "images",
     "colour_images",
+    "material_images",
     "scans",
     "mask",
     "coils",

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from unfold.datasets.processing import perhaps_greyed, processed_shot
+from unfold.datasets.processing import perhaps_cut_out, perhaps_greyed, processed_shot
 from unfold.datasets.scenery import Scenery
 from unfold.datasets.scenes import texture, through_lens
 from unfold.datasets.shots import (
@@ -45,7 +45,8 @@ class Camera(Source):
     """`images` is a folder of grey photographs, or None for scikit-image's. They are coloured at random.
 
     With `colour_images`, a folder of large colour photographs, half of the crops are finely textured. Without them a
-    network learns to take such texture for noise. The sizes of the splits count sets of crops.
+    network learns to take such texture for noise. `material_images` is a folder of clean colour pictures of wood,
+    cloth, stone or print, which are used at their own size. The sizes of the splits count sets of crops.
     """
 
     kind: ClassVar[str] = "camera"
@@ -56,6 +57,7 @@ class Camera(Source):
 
     images: Any = None
     colour_images: Any = None
+    material_images: Any = None
     held_out: int | None = None
     size: int = 96
 
@@ -68,7 +70,7 @@ class Camera(Source):
 
     @cached_property
     def _scenery(self) -> Scenery:
-        return Scenery(self.images, self.colour_images, self.held_out, self.size)
+        return Scenery(self.images, self.colour_images, self.material_images, self.held_out, self.size)
 
     def _textured_pair(self, split: str, rng: np.random.Generator) -> Pair:
         scene = self._scenery.textured_scene(split, rng)
@@ -113,7 +115,7 @@ class Camera(Source):
         return perhaps_saved(rng, clean)
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
-        made = [perhaps_greyed(rng, self._pair(split, rng)) for _ in range(count or 8)]
+        made = [perhaps_cut_out(rng, perhaps_greyed(rng, self._pair(split, rng))) for _ in range(count or 8)]
         pairs = np.array(made, np.float32) @ OPPONENT.T
         b, truth = torch.from_numpy(pairs).permute(1, 0, 4, 2, 3).contiguous()
         weight = 1 / ((b - truth).square().mean((1, 2, 3)) + LEAST_LEVEL**2)

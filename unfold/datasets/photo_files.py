@@ -52,20 +52,18 @@ def photographs(
     return images
 
 
-def colour_photographs(folder: str | Path) -> list[np.ndarray]:
-    """As bytes of (rows, columns, 3), at half their size, which takes out most of their own noise."""
+def colour_photographs(folder: str | Path, key: str = "colour_images", reduction: int = 2) -> list[np.ndarray]:
+    """As bytes of (rows, columns, 3). Half their size takes out most of their own noise."""
     paths = image_files(Path(folder)) if Path(folder).is_dir() else []
     if not paths:
-        raise InputError(
-            f"{folder} is no folder of pictures: give data.colour_images one with PNG, JPEG or TIFF files."
-        )
+        raise InputError(f"{folder} is no folder of pictures: give data.{key} one with PNG, JPEG or TIFF files.")
     images = []
     for path in paths:
         channels = read_image(path).channels
         if len(channels) != 3 or min(channels.shape[1:]) < 32:
-            raise InputError(f"{path} is grey or tiny: take it out of data.colour_images.")
-        halved = avg_pool2d(torch.from_numpy(channels), 2).permute(1, 2, 0)
-        images.append(halved.mul(255).round().clamp(0, 255).byte().contiguous().numpy())
+            raise InputError(f"{path} is grey or tiny: take it out of data.{key}.")
+        reduced = avg_pool2d(torch.from_numpy(channels), reduction).permute(1, 2, 0)
+        images.append(reduced.mul(255).round().clamp(0, 255).byte().contiguous().numpy())
     return images
 
 

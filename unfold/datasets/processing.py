@@ -4,7 +4,7 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from unfold.datasets.instrument_noise import photon_noise
+from unfold.datasets.instrument_noise import photon_noise, random_fields
 from unfold.datasets.shots import Pair, any_camera_noise, as_grey, micrograph, saved, with_white_noise
 from unfold.datasets.source import from_range
 
@@ -12,6 +12,8 @@ from unfold.datasets.source import from_range
 COARSE_QUALITIES = 45, 92
 #: This share of all pairs is turned to grey at the end.
 GREYED_SHARE = 0.16
+#: This share is cut out, and set on an even background.
+CUT_OUT_SHARE = 0.05
 
 
 def processed_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
@@ -28,6 +30,20 @@ def processed_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
 def perhaps_greyed(rng: np.random.Generator, pair: Pair) -> Pair:
     """A colour camera's noise in a black-and-white picture, where no colours give it away."""
     return (as_grey(pair[0]), as_grey(pair[1])) if rng.random() < GREYED_SHARE else pair
+
+
+def perhaps_cut_out(rng: np.random.Generator, pair: Pair) -> Pair:
+    """Without these, a network takes a clean background for proof that the rest is clean too."""
+    if rng.random() >= CUT_OUT_SHARE:
+        return pair
+    side = len(pair[0])
+    if rng.random() < 0.5:
+        field = random_fields(rng, side, 1, 2, 0.03)
+    else:
+        field = np.rot90(np.indices((side, side, 1))[0], rng.integers(4))
+    is_kept = field > np.quantile(field, rng.uniform(0.1, 0.7))
+    background = rng.choice([0, 1, rng.random()])
+    return np.where(is_kept, pair[0], background), np.where(is_kept, pair[1], background)
 
 
 def _from_sensor(rng: np.random.Generator, clean: np.ndarray, is_grey: bool) -> Pair:

@@ -8,14 +8,25 @@ import numpy as np
 from PIL import Image
 
 from unfold.datasets.photo_files import colour_photographs, photographs
-from unfold.datasets.scenes import bars, recoloured
+from unfold.datasets.scenes import bars, dyed, recoloured, with_contrast
 from unfold.datasets.source import from_range
-from unfold.datasets.surfaces import roughness, surface
+from unfold.datasets.surfaces import roughness, surface, weave
 from unfold.errors import optional
 
 SPLITS = ("train", "validation", "test")
 #: scikit-image's colour photographs that training also sees.
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
+#: With `material_images`, this share of the layers, textured scenes and surfaces is one of those.
+MATERIAL_SHARE = 0.4
+#: This share of the materials is dyed.
+DYED_SHARE = 0.35
+#: This share of the layers has a faint weave.
+WOVEN_SHARE = 0.06
+
+
+def _roughest(images: list[Image.Image], share: float) -> list[Image.Image]:
+    ranked = sorted(images, key=lambda image: -roughness(np.asarray(image.convert("F"))))
+    return ranked[: int(share * len(ranked)) + 1]
 
 
 def _without_grain(image: np.ndarray) -> np.ndarray:
@@ -31,6 +42,7 @@ class Scenery:
 
     images: Any
     colour_images: Any
+    material_images: Any
     held_out: int | None
     size: int
 
@@ -48,14 +60,22 @@ class Scenery:
 
     @cached_property
     def _rough_photographs(self) -> dict[str, list[Image.Image]]:
-        """The roughest quarter of each split."""
-        sets = {split: self._photographs[split, False] for split in SPLITS}
-        ranked = {split: sorted(sets[split], key=lambda image: -roughness(np.asarray(image))) for split in sets}
-        return {split: images[: len(images) // 4 + 1] for split, images in ranked.items()}
+        return {split: _roughest(self._photographs[split, False], 0.25) for split in SPLITS}
 
     @cached_property
     def _colour_photographs(self) -> list[Image.Image]:
         return [Image.fromarray(image) for image in colour_photographs(self.colour_images)]
+
+    @cached_property
+    def _materials(self) -> list[Image.Image]:
+        return [Image.fromarray(image) for image in colour_photographs(self.material_images, "material_images", 1)]
+
+    @cached_property
+    def _rough_materials(self) -> list[Image.Image]:
+        return _roughest(self._materials, 0.4)
+
+    def _draws_material(self, split: str, rng: np.random.Generator) -> bool:
+        return split == "train" and self.material_images is not None and rng.random() < MATERIAL_SHARE
 
     def _crop(self, images: list[Image.Image], rng: np.random.Generator, zoom: float, size: int = 0) -> np.ndarray:
         """Enlarged by `zoom`, since a camera's pixels are often finer than its lens."""
@@ -67,7 +87,21 @@ class Scenery:
         pixels = np.rot90(np.atleast_3d(np.asarray(crop, np.float32)), int(rng.integers(4)))
         return (pixels[::-1] if rng.random() < 0.5 else pixels).clip(0) / (255 if image.mode == "RGB" else 1)
 
+    def _material(self, images: list[Image.Image], rng: np.random.Generator, zoom: float) -> np.ndarray:
+        material = recoloured(rng, self._crop(images, rng, zoom))
+        if rng.random() < DYED_SHARE:
+            return dyed(rng, material, self._crop(images, rng, zoom * from_range(rng, (1, 2))))
+        return material
+
     def layer(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
+        layer = self._photographed_layer(split, rng, zoom)
+        if rng.random() < WOVEN_SHARE:
+            return layer * (1 + from_range(rng, (0.01, 0.1)) * weave(rng, self.size)[:, :, None])
+        return layer
+
+    def _photographed_layer(self, split: str, rng: np.random.Generator, zoom: float) -> np.ndarray:
+        if zoom < 6 and self._draws_material(split, rng):
+            return self._material(self._materials, rng, min(zoom, 2.5) * 0.8)
         is_smooth = zoom > 1 and rng.random() < 0.85
         if split == "train" and zoom < 6 and rng.random() < 0.3:
             return self._crop(self._photographs["colour", is_smooth], rng, min(zoom, 2) * 0.8)[:, :, rng.permutation(3)]
@@ -102,6 +136,8 @@ class Scenery:
     def textured_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
         if split != "train" or rng.random() < 0.35:
             return self.layer(split, rng, rng.uniform(0.6, 1)).clip(0, 1)
+        if self._draws_material(split, rng):
+            return self._material(self._materials, rng, from_range(rng, (0.5, 1.2)))
         images = self._colour_photographs if rng.random() < 0.75 else self._photographs["colour", False]
         crops = [self._crop(images, rng, from_range(rng, (0.35, 1.1))) for _ in range(2)]
         return recoloured(rng, max(crops, key=lambda crop: np.diff(crop[::4, ::4], axis=0).std()))
@@ -115,4 +151,7 @@ class Scenery:
         def photographed(side: int) -> np.ndarray:
             return self._crop(self._rough_photographs[split], rng, rng.uniform(0.6, 1), side)[:, :, 0]
 
+        if self._draws_material(split, rng):
+            material = self._material(self._rough_materials, rng, min(zoom, from_range(rng, (0.7, 1.6))))
+            return with_contrast(rng, material)
         return surface(rng, self.size, photographed, zoom)

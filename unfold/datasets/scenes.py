@@ -66,6 +66,22 @@ def recoloured(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
     return (scene @ (turn * np.exp(rng.normal(0, 0.15, 3))).astype(np.float32)).clip(0, 1)
 
 
+def with_contrast(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
+    """Of another strength, about another mean."""
+    mean = scene.mean((0, 1))
+    gain = min(from_range(rng, (0.6, 3)), 0.18 / ((scene - mean).std() + 1e-6))
+    return (mean * rng.uniform(0.25, 0.7) / (mean.max() + 1e-3) + gain * (scene - mean)).clip(0, 1)
+
+
+def dyed(rng: np.random.Generator, scene: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """With a hue that follows its own brightness, and another that follows the `other`'s: as of moss, rust or print."""
+    for source in (scene, other):
+        pattern = brightness_of(source) - source.mean()
+        strength = from_range(rng, (0.1, 0.9)) * min(brightness_of(scene).std(), 0.08) / (pattern.std() + 1e-3)
+        scene = scene + strength * pattern * (rng.normal(0, 1, 2) @ OPPONENT[1:]).astype(np.float32)
+    return scene.clip(0, 1)
+
+
 def through_lens(
     rng: np.random.Generator, scene: np.ndarray, widths: Range = (0.5, 1.6), further: Range = (0.5, 2.5)
 ) -> np.ndarray:

@@ -70,7 +70,7 @@ def _fibres(rng: np.random.Generator, side: int) -> np.ndarray:
     return np.exp(rng.uniform(-0.6, 0.6) * _field(rng, side, (0.3, 1.3), 20))
 
 
-def _weave(rng: np.random.Generator, side: int) -> np.ndarray:
+def weave(rng: np.random.Generator, side: int) -> np.ndarray:
     """Cloth, mesh or print: two sets of threads that are not quite even."""
     places = (np.arange(side)[:, None] + 1j * np.arange(side)) * np.exp(1j * rng.uniform(0, np.pi))
     pace, wobble = 2 * np.pi / from_range(rng, (2.8, 14)), from_range(rng, (0.1, 1.5))
@@ -82,7 +82,7 @@ def _weave(rng: np.random.Generator, side: int) -> np.ndarray:
     return _standardised(threads) + from_range(rng, (0.1, 0.8)) * _field(rng, side, (0.3, 1), 4)
 
 
-PATTERNS = {_relief: 0.27, _mottle: 0.25, _litter: 0.2, _specks: 0.15, _fibres: 0.06, _weave: 0.07}
+PATTERNS = {_relief: 0.27, _mottle: 0.25, _litter: 0.2, _specks: 0.15, _fibres: 0.06, weave: 0.07}
 #: Of the patterns, this share comes from photographs.
 PHOTOGRAPHED_SHARE = 0.3
 
