@@ -1,11 +1,14 @@
 """Trains the networks in checkpoints/. Those for one dictionary get the project's own seeded 250×500.
 
-Usage: python scripts/make_checkpoints.py [NAME ...] | image_prior[_2] FOLDER | blind_denoiser FOLDER COLOUR_FOLDER
+Usage: python scripts/make_checkpoints.py [NAME ...] | image_prior[_2] FOLDER
+       python scripts/make_checkpoints.py blind_denoiser FOLDER COLOUR_FOLDER MATERIAL_FOLDER
 """
 
 import sys
 import tempfile
 from pathlib import Path
+
+from refine_denoiser import refine
 
 import unfold
 from unfold.cli import main
@@ -48,11 +51,12 @@ def trained(name: str) -> unfold.Network:
         keys = ["experiment=image_retuning", f"data.images={sys.argv[2]}"]
         return from_presets(*([*keys, f"data.task={task}"] for task in ("fourier", "image_cs", "inpaint", "deblur")))
     if name == "blind_denoiser":
-        keys = [f"model={name}", "model.extra_blocks=1", "training.batch_size=10", "trainer.max_time=null"]
-        keys += [f"data.images={sys.argv[2]}", "data.held_out=40"]
-        first = ["trainer.max_steps=60000"]
-        second = [f"data.colour_images={sys.argv[3]}", "trainer.max_steps=40000", "training.filter_learning_rate=2e-3"]
-        return with_half_filters(from_presets([*keys, *first], [*keys, *second]))
+        data = dict(zip(("images", "colour_images", "material_images"), sys.argv[2:], strict=True), held_out=40)
+        keys = [f"model={name}", "model.extra_blocks=1", "model.fine_blocks=1", "training.batch_size=10"]
+        keys += ["trainer.max_time=null", "trainer.max_steps=100000"]
+        network = from_presets([*keys, *(f"data.{key}={value}" for key, value in data.items())])
+        refine(network.pyramid, data, steps=16000)
+        return with_half_filters(network)
     return from_presets([f"experiment={name}"])
 
 

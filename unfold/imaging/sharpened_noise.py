@@ -16,16 +16,18 @@ from unfold.imaging.removed_noise import (
     trust_in,
 )
 
-#: The blind denoiser knows it again in a copy that is blurred by this width, and enlarged by this factor.
-SOFTENING, ZOOM = 0.5, 2
+#: The blind denoiser knows it again in a copy that is blurred by one of these widths, and enlarged by this factor.
+SOFTENINGS, ZOOM = (0.3, 0.7), 2
 #: Enlarged noise is smoother, and so would do more harm. This share of its level counts.
 ENLARGED_SHARE = 0.7
 
 
 def sharpened_noise(planes: Tensor, found: Noise, black: float, darkest: float) -> Noise:
     """Of one plane, in which `noise_of` has `found` correlated noise, or too little of it."""
-    copy = _enlarged(planes)
-    removed, plainness, _ = Removals(copy, black).best(darkest, SURE_PLAINNESS, fullest_exposure(planes, black))
+    copies = [_enlarged(planes, softening) for softening in SOFTENINGS]
+    fullest = fullest_exposure(planes, black)
+    readings = [(copy, Removals(copy, black).best(darkest, SURE_PLAINNESS, fullest)) for copy in copies]
+    copy, (removed, plainness, _) = max(readings, key=lambda reading: reading[1].plainness)
     # Noise that is missed in some parts seems to grow with the light, but seldom in both readings.
     if found.lines and found.plainness >= SURE_PLAINNESS and equivalent_line(removed, copy - removed):
         return found
@@ -33,7 +35,7 @@ def sharpened_noise(planes: Tensor, found: Noise, black: float, darkest: float) 
     return Noise(CORRELATED, [max(found.levels[0], trust * ENLARGED_SHARE * equivalent_levels(copy, removed)[0])])
 
 
-def _enlarged(planes: Tensor) -> Tensor:
-    softened = gaussian_filter(spread_sample(planes).cpu().numpy(), SOFTENING, axes=(1, 2))
+def _enlarged(planes: Tensor, softening: float) -> Tensor:
+    softened = gaussian_filter(spread_sample(planes).cpu().numpy(), softening, axes=(1, 2))
     enlarged = functional.interpolate(torch.from_numpy(softened)[None], scale_factor=ZOOM, mode="bicubic")
     return spread_sample(enlarged[0]).to(planes)
