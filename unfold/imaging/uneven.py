@@ -19,7 +19,7 @@ MARGIN = 1.04
 #: Noise is not uneven unless all patches together read this many times the level of the flattest.
 PERHAPS_UNEVEN = 1.06
 #: Plain parts are those whose fine detail the blind denoiser removes by this share. It takes some of a lawn's too.
-PLAIN = 0.85
+PLAIN = 0.8
 #: The noisiest parts are those at this quantile.
 NOISIEST = 0.95
 #: A local level is at least this, since the image is divided by it.
