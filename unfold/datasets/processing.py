@@ -40,7 +40,7 @@ def perhaps_cut_out(rng: np.random.Generator, pair: Pair) -> Pair:
     if rng.random() < 0.5:
         field = random_fields(rng, side, 1, 2, 0.03)
     else:
-        field = np.rot90(np.indices((side, side, 1))[0], rng.integers(4))
+        field = np.rot90(np.indices((side, side, 1))[0], int(rng.integers(4)))
     is_kept = field > np.quantile(field, rng.uniform(0.1, 0.7))
     background = rng.choice([0, 1, rng.random()])
     return np.where(is_kept, pair[0], background), np.where(is_kept, pair[1], background)
