@@ -12,7 +12,7 @@ import torch
 
 from unfold.datasets.family import SIGNALS, Family
 from unfold.datasets.photo_files import photographs, random_crops
-from unfold.datasets.source import Case, Samples, from_range
+from unfold.datasets.source import PARTS, Case, Samples, from_range
 from unfold.dictionaries.learner import Learner, Settings
 from unfold.dictionaries.pools import pool_of_rows
 from unfold.errors import InputError, is_number
@@ -46,7 +46,7 @@ class PatchFamily(Family):
 
     @cached_property
     def _photographs(self) -> dict[str, list[np.ndarray]]:
-        return {split: list(photographs(None, split).values()) for split in ("train", "validation", "test")}
+        return {split: list(photographs(None, split).values()) for split in PARTS}
 
     def _patches(self, split: str, rng: np.random.Generator, count: int, side: int) -> np.ndarray:
         patches = random_crops(self._photographs[split], rng, count, side).reshape(count, -1)

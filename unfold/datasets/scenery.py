@@ -9,11 +9,10 @@ from PIL import Image
 
 from unfold.datasets.photo_files import colour_photographs, photographs
 from unfold.datasets.scenes import bars, dyed, recoloured, with_contrast
-from unfold.datasets.source import from_range
+from unfold.datasets.source import PARTS, from_range
 from unfold.datasets.surfaces import roughness, surface, weave
 from unfold.errors import optional
 
-SPLITS = ("train", "validation", "test")
 #: scikit-image's colour photographs that training also sees.
 COLOUR_PHOTOGRAPHS = ("rocket", "coffee", "immunohistochemistry", "retina", "hubble_deep_field", "stereo_motorcycle")
 #: With `material_images`, this share of the layers, textured scenes and surfaces is one of those.
@@ -49,7 +48,7 @@ class Scenery:
     @cached_property
     def _photographs(self) -> dict[tuple[str, bool], list[Image.Image]]:
         """By split, or "colour", and by whether their grain is removed. Enlarged, that would pass for noise to keep."""
-        sets = {split: [*photographs(self.images, split, 16, self.held_out).values()] for split in SPLITS}
+        sets = {split: [*photographs(self.images, split, 16, self.held_out).values()] for split in PARTS}
         loaded = (getattr(optional("skimage.data", "imaging"), name)() for name in COLOUR_PHOTOGRAPHS)
         sets["colour"] = [each[0] if isinstance(each, tuple) else each for each in loaded]
         return {
@@ -60,7 +59,7 @@ class Scenery:
 
     @cached_property
     def _rough_photographs(self) -> dict[str, list[Image.Image]]:
-        return {split: _roughest(self._photographs[split, False], 0.25) for split in SPLITS}
+        return {split: _roughest(self._photographs[split, False], 0.25) for split in PARTS}
 
     @cached_property
     def _colour_photographs(self) -> list[Image.Image]:

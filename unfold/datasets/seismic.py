@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfold.datasets.simulated import Simulated
-from unfold.datasets.source import check_range
+from unfold.datasets.source import PARTS, check_range
 from unfold.datasets.synthetic import draw_codes
 from unfold.errors import InputError, check_count, check_positive
 from unfold.io.layout import read_tensor
@@ -108,7 +108,7 @@ class Section(Traces):
     def _parts(self) -> dict[str, Tensor]:
         if self.section is None:
             raise InputError("data.section is missing: give a file with the arrays train, validation and test.")
-        parts = {split: read_tensor(f"{self.section}:{split}", "section") for split in ("train", "validation", "test")}
+        parts = {split: read_tensor(f"{self.section}:{split}", "section") for split in PARTS}
         for split, part in parts.items():
             if part.dim() != 2 or part.shape[0] < self.length or part.shape[1] < self.traces:
                 raise InputError(

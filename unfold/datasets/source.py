@@ -13,8 +13,10 @@ from unfold.errors import InputError, check_count, is_number, unknown
 from unfold.problems import Operator, Problem
 from unfold.settings import plain
 
+#: The splits that data is divided into.
+PARTS = ("train", "validation", "test")
 #: Each split has its own random stream, so no two share a draw. `stress` is a large extra test set.
-SPLITS = ("setup", "train", "validation", "test", "stress", "stream")
+SPLITS = ("setup", *PARTS, "stress", "stream")
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Source:
 
     def __post_init__(self) -> None:
         check_count("data.seed", self.seed, least=0)
-        for split in ("train", "validation", "test"):
+        for split in PARTS:
             check_count(f"data.{split}_size", self.count(split))
 
     def problem(self, lam: float) -> Problem:

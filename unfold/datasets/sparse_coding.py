@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfold.datasets.family import Family
-from unfold.datasets.source import Samples, Source, check_range
+from unfold.datasets.source import PARTS, Samples, Source, check_range
 from unfold.datasets.sparsity import penalty_for
 from unfold.datasets.synthetic import draw_codes, gaussian_dictionary, observe
 from unfold.datasets.users_examples import check_dataset, items_of, rows_of_dataset, simulated
@@ -36,7 +36,6 @@ from unfold.tensors import to_single
 
 #: With ranges of problems, the sizes of the splits count problems, up to this many.
 MOST_PROBLEMS = 32
-PARTS = ("train", "validation", "test")
 #: For large codes, a split that is given no size has about so many entries, but at least so many codes.
 LIMITS = {"train": (2**24, 256), "validation": (2**18, 16), "test": (2**20, 100), "stress": (2**22, 100)}
 
