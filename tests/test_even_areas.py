@@ -11,7 +11,7 @@ from skimage import data
 
 from helpers import grain, psnr
 from unfold import imaging
-from unfold.imaging.even_areas import without_frame
+from unfold.imaging.even_areas import background, filled, without_frame
 
 
 @given(st.tuples(*[st.integers(0, 9)] * 4), st.booleans())
@@ -60,3 +60,23 @@ def test_white_noise_is_found_in_a_cut_out(rng):
     clean = np.where(light > 0, light + 40, 0)
     noisy = clean + (light > 0) * rng.normal(0, 6, clean.shape)
     assert psnr(imaging.denoise(noisy), clean) > psnr(noisy, clean) + 3
+
+
+def disc(side, radius):
+    return np.hypot(*np.indices((side, side)) - side / 2) < radius
+
+
+@pytest.mark.parametrize("radius", [52, 58])
+def test_clean_grit_that_is_cut_out_on_black_is_no_micrograph(radius):
+    clean = disc(128, radius) * data.grass()[:256:2, :256:2].astype(float)
+    assert psnr(imaging.denoise(clean), clean) > 40
+
+
+def test_a_background_is_filled_from_the_rest_with_its_inlets(rng):
+    is_kept = disc(96, 38)
+    is_kept[44:50, :48] = False
+    planes = torch.from_numpy(np.where(is_kept, rng.random((3, 96, 96)), 2))
+    planes = torch.nn.functional.pad(planes, (16,) * 4, value=2)
+    result = filled(planes, background(planes))
+    assert torch.equal(result[planes < 2], planes[planes < 2])
+    assert (result == 2).float().mean() < 0.005

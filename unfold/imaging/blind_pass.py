@@ -8,6 +8,7 @@ from torch.nn import functional
 
 from unfold.errors import InputError
 from unfold.imaging.devices import CPU
+from unfold.imaging.even_areas import background, filled
 from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.saving import shipped_on
 from unfold.priors.denoiser import mirrored
@@ -42,9 +43,11 @@ def blindly_denoised(
     flips = FLIPS[: 1 if is_quick else max(1, AFFORDED_PIXELS // planes[0].numel())]
 
     def denoise(tile: Tensor) -> Tensor:
-        x = functional.pad(tile.to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
+        is_even = background(tile)  # the network would take a clean background for proof that all is clean
+        x = functional.pad(filled(tile, is_even).to(weights) * (gain / span), (0, 0, 0, 0, 0, 3 - len(tile)))[None]
         x[:, 0] -= math.sqrt(3) * black / span
         noise = _noise(pyramid, x.clamp_(-BRIGHTEST, BRIGHTEST), flips)
+        noise[:, :, is_even] = 0
         return tile - noise[0, : len(tile)].to(tile) * (span / gain)
 
     return in_tiles(denoise, planes, MARGIN)

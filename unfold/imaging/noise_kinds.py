@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from unfold.imaging.colour_noise import is_over_colours, noise_by_colours
 from unfold.imaging.dark_field import line_over_dark_field
-from unfold.imaging.even_areas import is_drawn, live_pixels, without_frame
+from unfold.imaging.even_areas import is_drawn, without_frame
 from unfold.imaging.flat_patches import (
     FLAT_TILT,
     SMEARED_TILT,
@@ -32,8 +32,6 @@ TEXTURE_PLAINNESS = 0.06
 LEAST_PLAINNESS = 0.15
 #: Dimmed, it needs this many times as much.
 DIMMED_FACTOR = 3
-#: The blind denoiser takes a cut-out for clean, so it is asked only if this share is clear of even areas.
-MOSTLY_LIVE = 0.7
 #: In a pale picture, each channel has this share of the brightest one's light.
 PALE = 0.75
 #: A smaller image has too few patches to tell one kind from another.
@@ -96,11 +94,8 @@ def _as_nearly_white(reading: WhiteReading, lines: Lines) -> Noise | None:
 
 
 def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
-    """The contrast of grit grows with the light too."""
-    is_like_photons = _is_photon_noise(reading, lines, reading.ratio() <= WHITE_RATIO)
-    if is_like_photons and (_is_coloured(reading) or _plainness_if_doubted(reading) > TEXTURE_PLAINNESS):
-        return True
-    return bool(line_over_dark_field(reading.middle[0]))
+    is_white = reading.ratio() <= WHITE_RATIO
+    return _is_photon_noise(reading, lines, is_white) or bool(line_over_dark_field(reading.middle[0]))
 
 
 def _is_coloured(reading: WhiteReading) -> bool:
@@ -110,10 +105,9 @@ def _is_coloured(reading: WhiteReading) -> bool:
 
 
 def _plainness_if_doubted(reading: WhiteReading) -> float:
-    """1 where the flattest patches leave no doubt, or the blind denoiser cannot tell."""
+    """1 where the flattest patches leave no doubt."""
     is_doubted = reading.flat()[0].grit or reading.ratio() >= SURE_RATIO
-    is_asked = is_doubted and live_pixels(reading.removals.sample).mean() > MOSTLY_LIVE
-    return reading.removal.plainness if is_asked else 1.0
+    return reading.removal.plainness if is_doubted else 1.0
 
 
 def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
@@ -147,4 +141,6 @@ def _without_grit(levels: list[float], grit: float) -> list[float]:
 def _is_photon_noise(reading: WhiteReading, lines: Lines, is_white: bool) -> bool:
     """Dense texture, as of fibres, shows in the 2×2 means, but leaves the highest frequencies flat."""
     steepest = max(flat.tilt for flat in reading.flat(lines))
-    return steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or reading.ratio(lines) <= WHITE_RATIO))
+    is_flat = steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or reading.ratio(lines) <= WHITE_RATIO))
+    # The contrast of grit changes with the light too.
+    return is_flat and (_is_coloured(reading) or _plainness_if_doubted(reading) > TEXTURE_PLAINNESS)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from unfold.imaging.even_areas import background, filled
 from unfold.imaging.flat_patches import FlatPatches
 from unfold.imaging.noise_model import PHOTON, UNEVEN, WHITE, Noise
 from unfold.imaging.pixels import OPPONENT
@@ -23,12 +24,17 @@ MIDDLE_SIDE = 2048
 
 @dataclass
 class WhiteReading:
-    """Of planes (1 or 3, rows, columns), whose channels run from `black` to 1."""
+    """Of an image (1 or 3, rows, columns), whose channels run from `black` to 1."""
 
-    planes: Tensor
+    image: Tensor
     black: float
     blind: BlindDenoiser | None
     _flat: dict[Lines, list[FlatPatches]] = field(default_factory=dict)
+
+    @cached_property
+    def planes(self) -> Tensor:
+        """A cut-out's background would pass for clipped pixels, or for a dark field."""
+        return self.image if self.image.is_complex() else filled(self.image, background(self.image))
 
     @cached_property
     def clipped(self) -> Tensor | None:
@@ -62,11 +68,11 @@ class WhiteReading:
 
     @cached_property
     def fullest(self) -> float:
-        return fullest_exposure(self.planes, self.black)
+        return fullest_exposure(self.image, self.black)
 
     @cached_property
     def removals(self) -> Removals:
-        return Removals(spread_sample(self.planes), self.black, self.blind)
+        return Removals(spread_sample(self.image), self.black, self.blind)
 
     @property
     def removal(self) -> Removal:
