@@ -10,6 +10,7 @@ from skimage import data
 from helpers import psnr
 from unfold import imaging
 from unfold.datasets.instrument_noise import as_jpeg
+from unfold.datasets.scenes import cells
 
 
 @pytest.fixture
@@ -55,3 +56,12 @@ def test_a_tinted_micrograph_is_not_judged_by_its_colours(rng, caplog):
     with caplog.at_level("INFO", "unfold"):
         imaging.denoise(255 * as_jpeg(tinted.clip(0, 255) / 255, 98, 2))
     assert "grows with the light" in caplog.text
+
+
+def test_a_jpeg_of_two_stains_is_denoised_as_well_as_by_hand():
+    rng = np.random.default_rng(1)
+    light = np.concatenate([200 * cells(rng, 128)[:, :, :1] ** 2 + 1 for _ in range(2)], 2)
+    colours = np.array([[1, 0, 1], [0, 1, 0]])
+    noisy, clean = 255 * as_jpeg(4 * rng.poisson(light / 4) @ colours / 255, 95, 0), light @ colours
+    by_hand = max(psnr(imaging.denoise(noisy, level), clean) for level in (8, 12, 17, 24))
+    assert psnr(imaging.denoise(noisy), clean) > by_hand - 0.2

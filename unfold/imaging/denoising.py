@@ -28,12 +28,16 @@ PRIOR_WEIGHT = 0.5
 PLAIN = 0.8
 #: Fine detail in the colours under this share of their noise is seldom real, and is smoothed away.
 FAINT_COLOUR = 0.1
+#: Where the prior leads, the blind denoiser has this weight, by the planes' count.
+NETWORK_WEIGHT = {1: 0.4, 3: 0.3}
 #: The blind denoiser can take counts on black for clean. It counts less if it removes under this share of the prior's.
 SEEN = 0.7
-#: Between these shares it takes over, since the line was read too low, as it is in a coarse JPEG.
-LINE_TOO_LOW = (1.13, 1.25)
+#: Between these shares it takes over, since the noise was read too low, as it is in a JPEG of a micrograph.
+TOO_LOW = (1.13, 1.25)
 #: Under smooth noise it takes over by this much in any case.
 SMOOTH_LEAD = 0.7
+#: In a colour picture of more pixels, the prior alone takes long enough.
+MOST_COLOUR_PIXELS = 2048**2
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
@@ -48,20 +52,26 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
         doubts = 1 - planes.new_tensor(noise.trusts)[:, None, None]
         return blindly_denoised(planes, black, blind, noise.exposure).lerp_(planes, doubts)
 
-    if noise.kind == CORRELATED and chosen is None and not noise.lines:
-        result = by_network()
-        brightness, *colours = (level * min(1.0, noise.plainness / PLAIN) for level in noise.levels)
-        # The two err differently in the brightness. In the colours the network is the better.
-        second = white_denoised(prior, planes[0], BESIDE_BLIND[len(planes)] * brightness)
-        result[0].lerp_(second, PRIOR_WEIGHT * min(1.0, noise.plainness))
-        result[0] += patterns_in(planes[0] - result[0])
-        for colour, level in zip(result[1:], colours, strict=True):
-            colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
-        return result
+    if not _asks_network(planes, noise, chosen):
+        return _by_prior(prior, planes, noise)
+    if noise.kind == CORRELATED and not noise.lines:
+        return _with_prior(prior, planes, noise, by_network())
+    return _combined(planes, noise, _by_prior(prior, planes.clone(), noise), by_network())
+
+
+def _asks_network(planes: Tensor, noise: Noise, chosen: Network | None) -> bool:
+    if chosen is not None:
+        return False
+    if len(planes) == 3 and (noise.lines or noise.is_uneven):
+        # Clipped white noise can pass for a negative's, and there the network does harm.
+        return planes[0].numel() <= MOST_COLOUR_PIXELS and not noise.is_negative
+    return bool(noise.lines) or noise.kind == CORRELATED
+
+
+def _by_prior(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> Tensor:
+    """It may overwrite the `planes`."""
     if noise.lines:
-        result = stabilised_denoised(prior, planes, noise.lines)
-        # In colour the others would cost more time than they gain.
-        return _combined(planes, noise, result, by_network()) if chosen is None and len(planes) == 1 else result
+        return stabilised_denoised(prior, planes, noise.lines)
     if noise.is_uneven:
         for plane, levels in zip(planes, level_maps(planes, noise), strict=True):
             _denoise_unevenly(prior, plane, levels)
@@ -71,6 +81,24 @@ def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chos
     return planes
 
 
+def _with_prior(prior: ConvLFISTA, noisy: Tensor, noise: Noise, by_network: Tensor) -> Tensor:
+    """The two err differently in the brightness. In the colours the network is the better."""
+    result = by_network.clone()
+    brightness, *colours = (level * min(1.0, noise.plainness / PLAIN) for level in noise.levels)
+    second = white_denoised(prior, noisy[0], BESIDE_BLIND[len(noisy)] * brightness)
+    result[0].lerp_(second, PRIOR_WEIGHT * min(1.0, noise.plainness))
+    for colour, level in zip(result[1:], colours, strict=True):
+        colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
+    result.lerp_(by_network, float(np.interp(_share_removed(noisy, by_network, result), TOO_LOW, (0, 1))))
+    result[0] += patterns_in(noisy[0] - result[0])
+    return result
+
+
+def _share_removed(noisy: Tensor, by_network: Tensor, other: Tensor) -> float:
+    """The energy that the network removes, over that which the `other` estimate does."""
+    return (noisy.dist(by_network) / noisy.dist(other).clamp(min=1e-30)).item() ** 2
+
+
 def _denoise_unevenly(prior: ConvLFISTA, plane: Tensor, levels: Tensor) -> None:
     """In place. The local mean is taken out first, or else dividing by the `levels` would give it their pattern."""
     evened = (plane - local_mean(plane[None, None])[0, 0]).div_(levels)
@@ -78,22 +106,23 @@ def _denoise_unevenly(prior: ConvLFISTA, plane: Tensor, levels: Tensor) -> None:
 
 
 def _combined(noisy: Tensor, noise: Noise, by_prior: Tensor, by_network: Tensor) -> Tensor:
-    """Two estimates of a micrograph, and two Wiener filters that start from them. The four err differently."""
-    share = (noisy.dist(by_network) / noisy.dist(by_prior).clamp(min=1e-30)).item() ** 2
+    """Two estimates, and for a grey micrograph two Wiener filters that start from them. All err differently."""
+    share = _share_removed(noisy, by_network, by_prior)
     seen = min(1.0, share / SEEN)
-    result = by_prior.lerp_(by_network, 0.4 * seen)
-    pair = stabilised(noisy, noise.lines), stabilised(result, noise.lines)
-    filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
-    result.lerp_(unstabilised(filtered, noise.lines), 0.55)
-    # All but the network rely on the line, and take the noise for white.
+    result = by_prior.lerp_(by_network, NETWORK_WEIGHT[len(noisy)] * seen)
+    if noise.lines and len(noisy) == 1:
+        pair = stabilised(noisy, noise.lines), stabilised(result, noise.lines)
+        filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)
+        result.lerp_(unstabilised(filtered, noise.lines), 0.55)
+    # All but the network rely on the reading, and take the noise for white.
     lead = SMOOTH_LEAD * seen * smoothness(noisy - by_network)[0]
-    return result.lerp_(by_network, float(np.interp(share, LINE_TOO_LOW, (lead, 1))))
+    return result.lerp_(by_network, float(np.interp(share, TOO_LOW, (lead, 1))))
 
 
 def passes(planes: Tensor, noise: Noise, chosen: Network | None) -> int:
     """How often `denoised` runs a slow filter over a plane. That in groups reads two."""
-    others = 3 * (len(planes) == 1) if noise.lines else noise.kind == CORRELATED
-    return len(planes) * (1 + planes.is_complex()) + others * (chosen is None)
+    others = 3 if noise.lines and len(planes) == 1 else 1
+    return len(planes) * (1 + planes.is_complex()) + others * _asks_network(planes, noise, chosen)
 
 
 def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:
