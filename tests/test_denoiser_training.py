@@ -11,6 +11,7 @@ from unfold.applications import source_from
 from unfold.datasets.photo_files import colour_photographs
 from unfold.datasets.processing import perhaps_cut_out
 from unfold.datasets.scenery import Scenery
+from unfold.datasets.shots import stained, tinted
 
 
 def test_colour_photographs_add_textured_crops_that_a_deeper_denoiser_learns_from(tmp_path):
@@ -41,6 +42,19 @@ def test_a_cut_out_has_noise_only_inside(rng):
     shares = [np.mean(noisy == target) for noisy, target in pairs]
     assert 0.1 < max(shares) < 0.75
     assert np.median(shares) == 0
+
+
+def test_a_tinted_picture_has_one_noise_for_all_channels(rng):
+    for _ in range(5):
+        noisy, clean = tinted(rng, np.full((32, 32, 3), 0.6))
+        *others, most = np.linalg.eigvalsh(np.cov((noisy - clean).reshape(-1, 3).T))
+        assert most > sum(others)
+
+
+def test_stains_are_independent_pictures(rng):
+    noisy, clean = stained(rng, [rng.random((48, 48, 3)) for _ in range(3)])
+    assert np.linalg.matrix_rank(np.cov(clean.reshape(-1, 3).T), tol=1e-6) == 3
+    assert abs(np.mean(noisy - clean)) < np.std(noisy - clean) / 2
 
 
 @pytest.mark.parametrize(("files", "words"), [([], "no folder of pictures"), (["grey.png"], "grey.png is grey")])

@@ -19,6 +19,9 @@ from unfold.datasets.shots import (
     perhaps_saved,
     shot,
     soft_micrograph,
+    stained,
+    tinted,
+    white_jpeg,
     white_or_clean,
     white_shot,
     without_noise,
@@ -34,7 +37,9 @@ from unfold.problems.restoration import Identity, Restoration
 TEXTURED_SHARE = 0.5
 #: This share of all crops has noise that was reshaped after the sensor.
 PROCESSED_SHARE = 0.17
-#: This share of the rest is one rough surface.
+#: These shares of the rest are micrographs in the colours of their stains, and photographs in strong colours.
+STAINED_SHARE, VIVID_SHARE = 0.1, 0.13
+#: This share of what remains is one rough surface.
 SURFACE_SHARE = 0.4
 #: This share of the others is a busy photograph under white noise.
 WHITE_SHARE = 0.15
@@ -88,9 +93,17 @@ class Camera(Source):
             return processed_shot(rng, through_lens(rng, self._scenery.layer(split, rng, 1).clip(0, 1), (0.2, 0.9)))
         return processed_shot(rng, self._scenery.scene(split, rng, from_range(rng, (1.1, 5))))
 
+    def _stained_pair(self, split: str, rng: np.random.Generator) -> Pair:
+        scenes = [self._scenery.scene(split, rng, from_range(rng, (1.1, 5))) for _ in range(rng.choice([1, 1, 2, 3]))]
+        return tinted(rng, scenes[0]) if len(scenes) == 1 and rng.random() < 0.5 else stained(rng, scenes)
+
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
         if rng.random() < PROCESSED_SHARE:
             return self._processed_pair(split, rng)
+        if rng.random() < STAINED_SHARE:
+            return self._stained_pair(split, rng)
+        if rng.random() < VIVID_SHARE:
+            return (white_jpeg if rng.random() < 0.3 else fine_shot)(rng, self._scenery.vivid_scene(split, rng))
         if rng.random() < SURFACE_SHARE:
             return self._surface_pair(split, rng)
         if rng.random() < WHITE_SHARE:

@@ -5,7 +5,7 @@ from PIL import Image
 from scipy import ndimage
 
 from unfold.datasets.instrument_noise import photon_noise, random_fields
-from unfold.datasets.shots import Pair, any_camera_noise, as_grey, micrograph, saved, with_white_noise
+from unfold.datasets.shots import DEFAULT_JPEG, Pair, any_camera_noise, as_grey, micrograph, saved, with_white_noise
 from unfold.datasets.source import from_range
 
 #: The qualities of JPEG at which strong noise survives as a few frequencies in each block.
@@ -22,7 +22,7 @@ def processed_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     pair = _from_sensor(rng, as_grey(scene) if is_grey else scene, is_grey)
     if rng.random() < 0.2:
         pair = _toned(rng, pair)
-    reshape = (_smeared, _enlarged, _coarsely_saved)[rng.choice(3, p=[0.33, 0.27, 0.4])]
+    reshape = (_smeared, _filled_in, _enlarged, _coarsely_saved)[rng.choice(4, p=[0.28, 0.15, 0.23, 0.34])]
     pair = reshape(rng, pair)
     return _coarsely_saved(rng, pair) if reshape is not _coarsely_saved and rng.random() < 0.15 else pair
 
@@ -75,6 +75,15 @@ def _smeared(rng: np.random.Generator, pair: Pair) -> Pair:
     kernel = np.array([side, 1 - 2 * side, side]) if rng.random() < 0.6 else (2 * side) ** np.arange(6)
     noise = ndimage.convolve1d(noisy - clean, kernel / kernel.sum(), int(rng.integers(2)))
     return (clean + noise).clip(0, 1), clean
+
+
+def _filled_in(rng: np.random.Generator, pair: Pair) -> Pair:
+    """As where single pixels were missing, and have been restored."""
+    noisy, clean = saved(rng, *pair, *DEFAULT_JPEG) if rng.random() < 0.4 else pair
+    is_known = rng.random((*clean.shape[:2], 1)) < rng.uniform(0.25, 0.8)
+    width = rng.uniform(0.5, 1)
+    sums, counts = (ndimage.gaussian_filter(is_known * each, width, axes=(0, 1)) for each in (noisy - clean, 1.0))
+    return np.where(is_known, noisy, clean + sums / (counts + 1e-3)).clip(0, 1), clean
 
 
 def _enlarged(rng: np.random.Generator, pair: Pair) -> Pair:

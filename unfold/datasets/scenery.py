@@ -141,6 +141,15 @@ class Scenery:
         crops = [self._crop(images, rng, from_range(rng, (0.35, 1.1))) for _ in range(2)]
         return recoloured(rng, max(crops, key=lambda crop: np.diff(crop[::4, ::4], axis=0).std()))
 
+    def vivid_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
+        """Busy, and in colours so strong that a channel may be empty or full: as of petals, leaves, yarn or print."""
+        if self.colour_images is not None and rng.random() < 0.5:
+            scene = self.textured_scene(split, rng)
+        else:
+            first, second = (self.layer(split, rng, from_range(rng, (0.9, most))) for most in (2.5, 5))
+            scene = dyed(rng, first, second)
+        return recoloured(rng, scene, saturations=(1.4, 4))
+
     def busy_scene(self, split: str, rng: np.random.Generator) -> np.ndarray:
         """One of the roughest photographs, as sharp as it came."""
         grey = self._crop(self._rough_photographs[split], rng, 1)

@@ -58,10 +58,12 @@ def bars(rng: np.random.Generator, side: int) -> np.ndarray:
     return image.clip(0, 1)[:, :, None]
 
 
-def recoloured(rng: np.random.Generator, scene: np.ndarray) -> np.ndarray:
+def recoloured(
+    rng: np.random.Generator, scene: np.ndarray, saturations: tuple[float, float] = (0.6, 1.7)
+) -> np.ndarray:
     """In another hue and saturation, so that a few photographs give colours of all kinds."""
     angle = rng.uniform(0, 2 * np.pi) if rng.random() < 0.6 else 0
-    cosine, sine = from_range(rng, (0.6, 1.7)) * np.array([np.cos(angle), np.sin(angle)])
+    cosine, sine = from_range(rng, saturations) * np.array([np.cos(angle), np.sin(angle)])
     turn = OPPONENT.T @ np.array([[1, 0, 0], [0, cosine, sine], [0, -sine, cosine]]) @ OPPONENT
     return (scene @ (turn * np.exp(rng.normal(0, 0.15, 3))).astype(np.float32)).clip(0, 1)
 

@@ -65,6 +65,26 @@ def micrograph(rng: np.random.Generator, scene: np.ndarray, is_grey: bool) -> Pa
     return (noisy + floor).clip(0, 1), (clean + floor).clip(0, 1)
 
 
+def stained(rng: np.random.Generator, scenes: list[np.ndarray]) -> Pair:
+    """A micrograph of each scene, laid over each other in their stains' colours."""
+    pair = np.zeros((2, *scenes[0].shape), np.float32)
+    for scene, channel in zip(scenes, rng.permutation(3), strict=False):
+        colour = rng.random(3) * (rng.random(3) < 0.7 / len(scenes))
+        colour[channel] = 1
+        # A viewer is often set to show dim parts, at the cost of the brightest.
+        pair += from_range(rng, (0.9, 2)) * colour * soft_micrograph(rng, scene)
+    noisy, clean = pair.clip(0, 1)
+    return saved(rng, noisy, clean, *_usual_jpeg(rng)) if len(scenes) == 1 or rng.random() < 0.5 else (noisy, clean)
+
+
+def tinted(rng: np.random.Generator, scene: np.ndarray) -> Pair:
+    """A grey picture that is lit throughout, shown in one colour. Its noise has that colour too, as grit would."""
+    clean = through_lens(rng, as_grey(scene), (0.4, 1.2)) * rng.uniform(0.4, 1)
+    colour = rng.permutation([rng.uniform(0, 0.6) * rng.integers(2), rng.random(), 1])
+    noisy = (clean + photon_noise(rng, clean, is_grey=True)).clip(0, 1)
+    return saved(rng, noisy * colour, clean * colour, *_usual_jpeg(rng))
+
+
 def without_noise(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """As sharp and as rough as a clean photograph gets."""
     if rng.random() < 0.35:
@@ -115,6 +135,11 @@ def white_shot(rng: np.random.Generator, scene: np.ndarray) -> Pair:
     """Without these, white noise on a sharp and busy scene would pass for more of its texture."""
     is_grey = rng.random() < 0.65
     return with_white_noise(rng, as_grey(scene) if is_grey else scene, is_grey)
+
+
+def white_jpeg(rng: np.random.Generator, scene: np.ndarray) -> Pair:
+    """The file keeps the noise in the brightness, and loses most of that in the colours, which would give it away."""
+    return saved(rng, *with_white_noise(rng, through_lens(rng, scene, (0.3, 0.9)), is_grey=False), *_usual_jpeg(rng))
 
 
 def white_or_clean(rng: np.random.Generator, scene: np.ndarray) -> Pair:
