@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.ndimage import uniform_filter
 from skimage import data
 
 import unfold
@@ -12,6 +13,7 @@ from unfold.datasets.photo_files import colour_photographs
 from unfold.datasets.processing import perhaps_cut_out
 from unfold.datasets.scenery import Scenery
 from unfold.datasets.shots import stained, tinted
+from unfold.datasets.strokes import in_strokes
 
 
 def test_colour_photographs_add_textured_crops_that_a_deeper_denoiser_learns_from(tmp_path):
@@ -49,6 +51,16 @@ def test_a_tinted_picture_has_one_noise_for_all_channels(rng):
         noisy, clean = tinted(rng, np.full((32, 32, 3), 0.6))
         *others, most = np.linalg.eigvalsh(np.cov((noisy - clean).reshape(-1, 3).T))
         assert most > sum(others)
+
+
+def test_strokes_have_a_direction_which_white_noise_lacks(rng):
+    def coherence(noise):
+        down, across = np.gradient(noise)
+        tensor = uniform_filter((across + 1j * down) ** 2, 5)
+        return np.mean(abs(tensor) / uniform_filter(across**2 + down**2, 5))
+
+    noise = rng.normal(size=(64, 64))
+    assert coherence(in_strokes(rng, noise)) > 1.3 * coherence(noise)
 
 
 def test_stains_are_independent_pictures(rng):

@@ -27,6 +27,7 @@ from unfold.datasets.shots import (
     without_noise,
 )
 from unfold.datasets.source import Case, Samples, Source, from_range
+from unfold.datasets.strokes import restored_shot
 from unfold.datasets.surfaces import gritty
 from unfold.errors import check_count
 from unfold.imaging.pixels import OPPONENT
@@ -37,7 +38,9 @@ from unfold.problems.restoration import Identity, Restoration
 TEXTURED_SHARE = 0.5
 #: This share of all crops has noise that was reshaped after the sensor.
 PROCESSED_SHARE = 0.17
-#: These shares of the rest are micrographs in the colours of their stains, and photographs in strong colours.
+#: This share of the rest has noise as the prior leaves it. With more, clean soft texture passes for that.
+RESTORED_SHARE = 0.04
+#: These shares are micrographs in the colours of their stains, and photographs in strong colours.
 STAINED_SHARE, VIVID_SHARE = 0.1, 0.13
 #: This share of what remains is one rough surface.
 SURFACE_SHARE = 0.4
@@ -100,6 +103,8 @@ class Camera(Source):
     def _pair(self, split: str, rng: np.random.Generator) -> Pair:
         if rng.random() < PROCESSED_SHARE:
             return self._processed_pair(split, rng)
+        if rng.random() < RESTORED_SHARE:
+            return restored_shot(rng, self._scenery.scene(split, rng, from_range(rng, (1.1, 5))))
         if rng.random() < STAINED_SHARE:
             return self._stained_pair(split, rng)
         if rng.random() < VIVID_SHARE:
