@@ -58,6 +58,12 @@ def test_a_tinted_micrograph_is_not_judged_by_its_colours(rng, caplog):
     assert "grows with the light" in caplog.text
 
 
+def test_a_coarse_jpeg_of_a_tinted_micrograph_is_denoised(rng):
+    light, tint = 0.6 * data.moon()[200:328, 200:328, None], np.array([1, 0.3, 0])
+    noisy = 255 * as_jpeg(4 * rng.poisson(light / 4) * tint / 255, 92, 2)
+    assert psnr(imaging.denoise(noisy), light * tint) > psnr(noisy, light * tint) + 6
+
+
 def test_a_jpeg_of_two_stains_is_denoised_as_well_as_by_hand():
     rng = np.random.default_rng(1)
     light = np.concatenate([200 * cells(rng, 128)[:, :, :1] ** 2 + 1 for _ in range(2)], 2)
