@@ -32,8 +32,6 @@ TEXTURE_PLAINNESS = 0.06
 LEAST_PLAINNESS = 0.15
 #: Dimmed, it needs this many times as much.
 DIMMED_FACTOR = 3
-#: In a pale picture, each channel has this share of the brightest one's light.
-PALE = 0.75
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 
@@ -98,12 +96,6 @@ def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
     return _is_photon_noise(reading, lines, is_white) or bool(line_over_dark_field(reading.middle[0]))
 
 
-def _is_coloured(reading: WhiteReading) -> bool:
-    """The blind denoiser takes the noise of a tinted micrograph for grit."""
-    means = mixed(reading.removals.sample, back=True).mean((1, 2))
-    return bool(means.min() < PALE * means.max())
-
-
 def _plainness_if_doubted(reading: WhiteReading) -> float:
     """1 where the flattest patches leave no doubt."""
     is_doubted = reading.flat()[0].grit or reading.ratio() >= SURE_RATIO
@@ -143,4 +135,4 @@ def _is_photon_noise(reading: WhiteReading, lines: Lines, is_white: bool) -> boo
     steepest = max(flat.tilt for flat in reading.flat(lines))
     is_flat = steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or reading.ratio(lines) <= WHITE_RATIO))
     # The contrast of grit changes with the light too.
-    return is_flat and (_is_coloured(reading) or _plainness_if_doubted(reading) > TEXTURE_PLAINNESS)
+    return is_flat and _plainness_if_doubted(reading) > TEXTURE_PLAINNESS
