@@ -29,3 +29,17 @@ def test_the_bar_fills_only_with_the_last_pass(rng, monkeypatch, kind):
     monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
     imaging.denoise(noisy)
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["clipped", "photon"])
+def test_the_bar_counts_the_pass_before_deblurring(rng, monkeypatch, kind):
+    clean = np.tile(np.linspace(5, 250, 128), (128, 1))
+    noisy = rng.normal(clean, 20).clip(0, 255) if kind == "clipped" else rng.poisson(clean).astype(float)
+    shares = []
+    monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
+    totals = []
+    for noise in (None, 20):  # the margins count too, so neither is just 1
+        shares.clear()
+        imaging.deblur(noisy, np.ones((3, 3)) / 9, noise)
+        totals.append(sum(shares))
+    assert totals[0] == pytest.approx(totals[1], abs=0.02)

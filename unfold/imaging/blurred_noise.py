@@ -11,6 +11,7 @@ from unfold.imaging.noise_kinds import LEAST_PLAINNESS, noise_of
 from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise
 from unfold.imaging.variance_lines import harmful_level
 from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.priors.tiles import expect_more
 from unfold.problems import Operator
 
 #: A blur leaves little texture to mistake for noise, so this plainness will do.
@@ -63,6 +64,7 @@ def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) 
         if noise.ends:
             _unbias(prior, planes, noise)
         return noise.levels
+    expect_more(planes.numel())
     noisy = read_channels(planes)
     planes.copy_(stabilised_denoised(prior, planes, noise.lines))
     declip(planes, noisy, noise.ends)
@@ -72,6 +74,7 @@ def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) 
 
 def _unbias(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> None:
     """In place. Clipped noise stays, but gets a mean of zero."""
+    expect_more(planes.numel())
     noisy = read_channels(planes)
     means = torch.stack([white_denoised(prior, *each) for each in zip(planes, noise.levels, strict=True)])
     planes -= means
