@@ -25,6 +25,8 @@ SHARED = 2.0
 PERHAPS_SHARED = 1.3
 #: The planes of a picture of one material vary by less than these shares of white.
 ONE_MATERIAL = (0.18, 0.035, 0.035)
+#: Noise that they share has at most this much grit in it.
+MOST_GRIT = 0.45
 #: A line is too high from this many times the colours' noise.
 TOO_HIGH = 1.2
 
@@ -60,7 +62,7 @@ def shared_noise(reading: WhiteReading) -> Noise | None:
     brightness, *colours = reading.flat()
     if not colours or brightness.level <= PERHAPS_SHARED * _rms(reading.levels[1:]):
         return None
-    if not (brightness.ratio <= WHITE_RATIO and brightness.tilt < FLAT_TILT) or brightness.grit:
+    if not (brightness.ratio <= WHITE_RATIO and brightness.tilt < FLAT_TILT) or brightness.grit > MOST_GRIT:
         return None
     sample = reading.removals.sample
     spreads = functional.avg_pool2d(sample, 4).std((1, 2)) / (1 - reading.black)

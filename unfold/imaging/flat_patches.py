@@ -29,8 +29,10 @@ SMEARED_TILT = 2.6
 TEXTURED_RATIO = 2.0
 #: Under this ratio the spectrum is surely that of white noise.
 SURE_RATIO = 1.12
-#: The logarithm of a patch's high power has a standard deviation of 0.24 under white noise, and these under grit.
-GRITTY = (0.42, 0.48)
+#: Noise is a floor: the logarithm of the high power of all but this share of the patches is within 0.55 of the median.
+WEAKEST = 0.02
+#: It is within these from the first sign of grit to grit alone.
+GRITTY = (0.56, 1.1)
 #: Grit is not sought where a larger share of the pixels is clipped.
 MOST_CLIPPED = 0.005
 
@@ -84,4 +86,4 @@ class FlatPatches:
             return 0.0
         powers = self._patch_powers.clamp(min=1e-30)
         of_patches = (powers / powers.mean(0)).mean(1)  # so that stripes, at one frequency, do not outweigh the rest
-        return float(np.interp(of_patches.log().std().item(), GRITTY, (0, 1)))
+        return float(np.interp((of_patches.median() / of_patches.quantile(WEAKEST)).log().item(), GRITTY, (0, 1)))

@@ -35,6 +35,8 @@ LEAST_PLAINNESS = 0.15
 DIMMED_FACTOR = 3
 #: Correlated noise under this share of white is a camera's, whose tone curve has no hard ends to undo.
 STRONG = 0.12
+#: A floor of white noise counts from these shares of the correlated level, and of the flattest patches' own.
+OF_CORRELATED, OF_FLATTEST = 0.7, 0.3
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 
@@ -46,13 +48,19 @@ def noise_of(
     darkest: float = 1,
     blind: BlindDenoiser | None = None,
     least_plainness: float = LEAST_PLAINNESS,
+    is_sharp: bool = False,
 ) -> Noise:
-    """The channels run from `black`, which is at most 0, to 1, which is at least the share `darkest` of white."""
+    """The channels run from `black`, which is at most 0, to 1, which is at least the share `darkest` of white.
+
+    An image `is_sharp` if it is neither blurred nor restored. Its own detail can then hide faint white noise.
+    """
     planes = without_frame(planes, LEAST_SIDE)
     reading = WhiteReading(planes, black, blind)
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
     noise = _of_any_kind(reading, darkest, least_plainness)
+    if is_sharp and noise.kind == CORRELATED and len(planes) == 1:
+        noise = _floor_under_texture(reading, noise) or noise
     if noise.kind == CORRELATED and noise.levels[0] * (darkest or 1) < STRONG * (1 - black):
         return noise
     return noise.clipped_in(read_channels(reading.planes))
@@ -72,6 +80,13 @@ def _of_any_kind(reading: WhiteReading, darkest: float, least_plainness: float) 
     if is_smeared and noise.plainness >= SURE_PLAINNESS:
         return reading.photon(lines) if lines else reading.white(reading.levels)
     return noise
+
+
+def _floor_under_texture(reading: WhiteReading, correlated: Noise) -> Noise | None:
+    """Faint white noise on a busy scene has that scene's spectrum, and the blind denoiser is unsure of it."""
+    (floor,) = reading.without_texture()
+    is_found = floor > max(OF_CORRELATED * correlated.levels[0], OF_FLATTEST * reading.levels[0])
+    return Noise(WHITE, [floor]) if is_found else None
 
 
 def _is_only_edges(reading: WhiteReading) -> bool:
@@ -95,11 +110,9 @@ def _as_nearly_white(reading: WhiteReading, lines: Lines) -> Noise | None:
         return reading.photon(falling)
     if (noise := shared_noise(reading) or by_colours()) or not looks_white:
         return noise
-    plainness = _plainness_if_doubted(reading)
-    if plainness <= TEXTURE_PLAINNESS:
+    if _plainness_if_doubted(reading) <= TEXTURE_PLAINNESS:
         return None
-    levels = reading.levels
-    return reading.white(_without_grit(levels, brightness.grit) if plainness < SURE_PLAINNESS else levels)
+    return reading.white(reading.without_texture() if _is_doubted(reading) else reading.levels)
 
 
 def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
@@ -109,8 +122,11 @@ def _shows_photons(reading: WhiteReading, lines: Lines) -> bool:
 
 def _plainness_if_doubted(reading: WhiteReading) -> float:
     """1 where the flattest patches leave no doubt."""
-    is_doubted = reading.flat()[0].grit or reading.ratio() >= SURE_RATIO
-    return reading.removal.plainness if is_doubted else 1.0
+    return reading.removal.plainness if _is_doubted(reading) else 1.0
+
+
+def _is_doubted(reading: WhiteReading) -> bool:
+    return bool(reading.flat()[0].grit) or reading.ratio() >= SURE_RATIO
 
 
 def _as_removed(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:
@@ -133,12 +149,6 @@ def _looks_white(ratio: float, steepness: float) -> bool:
     if ratio <= WHITE_RATIO:
         return not steepness > WHITE_TILT  # an even image has none
     return ratio <= TEXTURED_RATIO and steepness < WHITE_TILT
-
-
-def _without_grit(levels: list[float], grit: float) -> list[float]:
-    """Grit shades all colours alike, so their noise is real, and the brightness has no less."""
-    brightness, *colours = levels
-    return [max((1 - grit) * brightness, min(levels) if colours else 0.0), *colours]
 
 
 def _is_photon_noise(reading: WhiteReading, lines: Lines, is_white: bool) -> bool:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
+import numpy as np
 from torch import Tensor
 
 from unfold.imaging.clipped_noise import clipped_colours
 from unfold.imaging.even_areas import background, filled
 from unfold.imaging.flat_patches import FlatPatches
+from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import PHOTON, UNEVEN, WHITE, Noise
 from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
 from unfold.imaging.smear import smear_of
@@ -19,6 +21,10 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 KNOWN_LEVEL = 0.08
 #: Correlated noise whose 2×2 means are over the first level is dimmed to the second.
 STRONG_IN_MEANS, KNOWN_IN_MEANS = 0.09, 0.05
+#: Of the level, it removes the first share from texture alone, and at least the second from noise alone.
+SEEN = (0.03, 0.5)
+#: Between these plainnesses it rules grit out: what varies from patch to patch is then the noise's own level.
+PLAIN = (0.6, 0.85)
 #: Lines are read in a square of at most this side.
 MIDDLE_SIDE = 2048
 
@@ -80,6 +86,14 @@ class WhiteReading:
     def removal(self) -> Removal:
         """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
         return self.removals.at(min(self.fullest, KNOWN_LEVEL / max(1e-30, *self.levels)))
+
+    def without_texture(self) -> list[float]:
+        """The levels. Grit shades all colours alike, so their noise is real, and the brightness has no less."""
+        brightness, *colours = self.levels
+        seen = noise_in_image(self.removal.removed[0], 1.0) / max(brightness, 1e-30)
+        doubt = np.interp(self.removal.plainness, PLAIN, (1, 0))
+        share = (1 - doubt * self.flat()[0].grit) * np.interp(seen, SEEN, (0, 1))
+        return [max(float(share) * brightness, min(self.levels) if colours else 0.0), *colours]
 
     def smear(self, plane: int, lines: Lines = ()) -> float:
         return smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
