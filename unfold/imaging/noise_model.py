@@ -91,9 +91,16 @@ def of_line(gain: float, offset: float, mean: float) -> Noise:
     return Noise(PHOTON, [level], ((gain, offset),)) if gain else Noise(WHITE, [level])
 
 
-def note(found: list[Noise]) -> None:
-    """One line, also for a stack."""
+def usual_of(found: list[Noise]) -> str:
+    """The description of one image's noise, or of a stack's."""
     kinds = [noise.kind for noise in found]
     usual = max(kinds, key=kinds.count)
     share = f"in {kinds.count(usual)} of {len(found)} images, as in the first of them, " * (len(found) > 1)
-    logging.getLogger("unfold").info("unfold: note: %s%s.", share, found[kinds.index(usual)].described())
+    return share + found[kinds.index(usual)].described()
+
+
+def note(clauses: list[str], stuck: int) -> None:
+    """One line for a call."""
+    clauses = [f"{stuck:,} stuck values were replaced"] * bool(stuck) + clauses
+    if clauses:
+        logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))

@@ -1,6 +1,5 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
-import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from unfold.imaging.clipped_noise import declip
 from unfold.imaging.denoising import denoised
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
 from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
-from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
+from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.imaging.sharpened_noise import sharpened_noise
@@ -96,13 +95,12 @@ class Restorer:
             return ITERATIONS[kind]
         return ITERATIONS[kind] * 2 + CLEANING_PASSES
 
-    def note(self) -> None:
+    def note(self, stuck: int = 0) -> None:
         """The medians of all planes, tiles and signals."""
         clauses = [f"in the restored image, {_median(self.left).described()}"] if self.left else []
         if self.found and (any(_median(self.found).levels) or not clauses):
             clauses.insert(0, _median(self.found).described())
-        if clauses:
-            logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))
+        note(clauses, stuck)
 
 
 def _median(found: list[Noise]) -> Noise:

@@ -16,7 +16,7 @@ from unfold.imaging.clipped_noise import clipped_colours, read_channels
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.noise_kinds import noise_of
-from unfold.imaging.noise_model import WHITE, Noise, note
+from unfold.imaging.noise_model import WHITE, Noise, note, usual_of
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
 from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
 from unfold.imaging.restorer import Restorer, given_level
@@ -42,7 +42,7 @@ def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, 
     if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours, is_given=True)] * len(pixels.planes)
     found = [find(planes, pixels.black, pixels.exposure) for planes in pixels.planes]
-    note([each.scaled(pixels.unit) for each in found])
+    note([usual_of([each.scaled(pixels.unit) for each in found])], pixels.stuck)
     return found
 
 
@@ -81,8 +81,8 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     if blind is not None and noise is not None:
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
-    pixels = Pixels(image)
-    noises = _noises(pixels, noise, partial(noise_of, blind=blind))
+    pixels = Pixels(image, is_blind=noise is None)
+    noises = _noises(pixels, noise, partial(noise_of, blind=blind, is_sharp=True))
     images = list(zip(pixels.planes, noises, strict=True))
     with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
         for planes, found in images:
@@ -114,7 +114,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         True
     """
     prior = prior_of(checkpoint, image)
-    pixels = Pixels(image)
+    pixels = Pixels(image, is_blind=noise is None)
     shape = tuple(pixels.planes.shape[2:])
     kernel = as_tensor(kernel, "the kernel").cpu()
     if kernel.dim() != 2 or any(side > room for side, room in zip(kernel.shape, shape, strict=True)):
@@ -162,7 +162,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         True
     """
     restorer = Restorer(prior_of(checkpoint, image), noise, checkpoint is not None)
-    pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0)
+    pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0, is_blind=noise is None)
     is_mixed = pixels.is_mixed and not pixels.planes.is_complex()
     clipped = [clipped_colours(planes) for planes in pixels.planes if is_mixed]
     noisy = [(planes, read_channels(planes, known)) for planes, known in pixels.real_parts()]
@@ -184,7 +184,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         restorer.clean(pixels)
     for planes, channels in noisy:
         restorer.declip(planes, channels)
-    restorer.note()
+    restorer.note(pixels.stuck)
     return pixels.restored()
 
 
