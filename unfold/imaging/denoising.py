@@ -12,6 +12,7 @@ from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_kinds import LEAST_SIDE
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.patterns import patterns_in
+from unfold.imaging.quiet_parts import keep_texture
 from unfold.imaging.removed_noise import smoothed, smoothness
 from unfold.imaging.specks import mended
 from unfold.imaging.uneven import level_maps
@@ -66,8 +67,12 @@ def _filtered(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, cho
     if not _asks_network(planes, noise, chosen):
         return _by_prior(prior, planes, noise)
     if noise.kind == CORRELATED and not noise.lines:
-        return _with_prior(prior, planes, noise, by_network())
-    return _combined(planes, noise, _by_prior(prior, planes.clone(), noise), by_network())
+        result = _with_prior(prior, planes, noise, by_network())
+    else:
+        result = _combined(planes, noise, _by_prior(prior, planes.clone(), noise), by_network())
+    if noise.kind == CORRELATED and len(planes) == 1:
+        keep_texture(planes, result)
+    return result
 
 
 def _may_leave_specks(planes: Tensor, noise: Noise, chosen: Network | None) -> bool:
