@@ -122,3 +122,10 @@ def test_very_strong_correlated_noise_is_not_taken_for_texture(rng):
     noisy = (clean + 45 * noise / noise.std()).clip(0, 255)
     by_hand = max(psnr(imaging.denoise(noisy, level), clean) for level in (70, 90, 120))
     assert psnr(imaging.denoise(noisy), clean) > by_hand - 0.2
+
+
+def test_a_coarse_grey_jpeg_of_white_noise_does_as_well_as_by_hand(rng):
+    clean = ndimage.gaussian_filter(data.camera()[:160, 100:260].astype(float), 2) * 0.7 + 40
+    noisy = 255 * as_jpeg(rng.normal(clean, 15)[..., None].repeat(3, 2) / 255, 40, 0)[..., 0]
+    by_hand = max(psnr(imaging.denoise(noisy, level), clean) for level in (14, 17, 20))
+    assert psnr(imaging.denoise(noisy), clean) > by_hand - 0.2

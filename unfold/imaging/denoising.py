@@ -24,8 +24,8 @@ from unfold.networks.network import Network
 from unfold.priors.denoiser import local_mean
 from unfold.tensors import cast
 
-#: Beside the blind denoiser the prior gets this share of the level, by the planes' count.
-BESIDE_BLIND = {1: 0.7, 3: 0.85}
+#: Beside the blind denoiser the prior gets these shares of the level of fine and of smooth noise, by the planes' count.
+BESIDE_BLIND = {1: (0.95, 0.7), 3: (0.9, 0.85)}
 #: Its weight is this times the plainness, since the network is the better on texture.
 PRIOR_WEIGHT = 0.5
 #: Under this plainness an image has texture throughout, which the prior would blur, so it gets less of the level.
@@ -109,7 +109,8 @@ def _with_prior(prior: ConvLFISTA, noisy: Tensor, noise: Noise, by_network: Tens
     """The two err differently in the brightness. In the colours the network is the better."""
     result = by_network.clone()
     brightness, *colours = (level * min(1.0, noise.plainness / PLAIN) for level in noise.levels)
-    second = white_denoised(prior, noisy[0], BESIDE_BLIND[len(noisy)] * brightness)
+    share = np.interp(smoothness(noisy[:1] - by_network[:1])[0], (0, 1), BESIDE_BLIND[len(noisy)])
+    second = white_denoised(prior, noisy[0], float(share) * brightness)
     result[0].lerp_(second, PRIOR_WEIGHT * min(1.0, noise.plainness))
     for colour, level in zip(result[1:], colours, strict=True):
         colour += (smoothed(colour) - colour).clamp_(-FAINT_COLOUR * level, FAINT_COLOUR * level)
