@@ -29,3 +29,11 @@ def test_long_tails_leave_no_specks(rng):
 def test_gaussian_noise_is_left_to_the_prior(rng, dusk):
     noisy = dusk + rng.normal(0, 15, dusk.shape)
     assert psnr(imaging.denoise(noisy), dusk) > psnr(imaging.denoise(noisy, 15), dusk) - 0.1
+
+
+def test_speckle_that_a_line_reads_too_low_is_mended(rng, monkeypatch):
+    clean = np.linspace(60, 190, 192)[:, None, None] * np.ones((192, 3))
+    noisy = (clean * rng.normal(1, 0.15, clean.shape)).clip(0, 255)
+    mended = imaging.denoise(noisy)
+    monkeypatch.setattr("unfold.imaging.specks.LEAST_SHARE", 2)
+    assert psnr(mended, clean) > psnr(imaging.denoise(noisy), clean) + 1

@@ -14,7 +14,7 @@ from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
 from unfold.imaging.patterns import patterns_in
 from unfold.imaging.quiet_parts import keep_texture
 from unfold.imaging.removed_noise import smoothed, smoothness
-from unfold.imaging.specks import mended
+from unfold.imaging.specks import mended, mended_from
 from unfold.imaging.uneven import level_maps
 from unfold.imaging.variance_lines import Lines, stabilised, unstabilised
 from unfold.imaging.wiener import wiener_filtered
@@ -134,7 +134,7 @@ def _combined(noisy: Tensor, noise: Noise, by_prior: Tensor, by_network: Tensor)
     """Two estimates, and for a grey micrograph two Wiener filters that start from them. All err differently."""
     share = _share_removed(noisy, by_network, by_prior)
     seen = min(1.0, share / SEEN)
-    result = by_prior.lerp_(by_network, NETWORK_WEIGHT[len(noisy)] * seen)
+    result = mended_from(noisy, by_prior, by_network).lerp_(by_network, NETWORK_WEIGHT[len(noisy)] * seen)
     if noise.lines and len(noisy) == 1:
         pair = stabilised(noisy, noise.lines), stabilised(result, noise.lines)
         filtered = wiener_filtered(*pair).lerp_(filtered_in_groups(*pair), 0.5)

@@ -3,6 +3,7 @@
 The blind denoiser leaves none, but is the worse of the two under Gaussian noise. So it only mends the prior's result.
 """
 
+import math
 from collections.abc import Callable
 
 from torch import Tensor
@@ -31,6 +32,13 @@ def mended(noisy: Tensor, by_prior: Tensor, by_network: Callable[..., Tensor], l
             return by_prior
     expect_more(noisy[0].numel())
     return _without_specks(noisy, by_prior, by_network(noisy))
+
+
+def mended_from(noisy: Tensor, by_prior: Tensor, by_network: Tensor) -> Tensor:
+    """As `mended`, for noise of no one level. A line that is too low for its brightest parts leaves specks there."""
+    noisy_sample, first, second = (spread_sample(each, SAMPLE_SIDE) for each in (noisy, by_prior, by_network))
+    has_specks = _has_specks(noisy_sample, first, second, [math.inf] * len(noisy))
+    return _without_specks(noisy, by_prior, by_network) if has_specks else by_prior
 
 
 def _has_specks(noisy: Tensor, by_prior: Tensor, by_network: Tensor, levels: list[float]) -> bool:
