@@ -1,4 +1,4 @@
-"""Grey pictures in which fine texture and faint noise look alike."""
+"""Pictures in which fine texture and faint noise look alike."""
 
 import numpy as np
 import pytest
@@ -49,3 +49,12 @@ def test_a_dark_field_does_not_speak_for_the_cells(rng):
     result = clean.clone()
     keep_texture(noisy, result)
     assert result[:, 72:].dist(clean[:, 72:]) < 0.01 * noisy.dist(clean)
+
+
+def test_grit_in_the_shade_is_not_the_noise_of_a_negative(rng):
+    light = ndimage.gaussian_filter(data.gravel()[:192, :192].astype(float), 3)
+    light = 120 + 35 * (light - light.mean()) / light.std()
+    grit = ndimage.gaussian_filter(rng.laplace(size=light.shape), 0.4)
+    clean = (light + (24 - light / 10) * grit / grit.std())[..., None] * [1, 0.9, 0.75]
+    noisy = rng.normal(clean, 6)
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 6), clean) - 0.5

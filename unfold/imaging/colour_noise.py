@@ -48,7 +48,7 @@ def noise_by_colours(reading: WhiteReading) -> Noise | None:
     if shared > SHARED:
         return None
     # On a busy picture, what the denoiser finds beyond the colours' noise is texture.
-    excess = max(1.0, shared) if reading.removal.plainness >= SURE_PLAINNESS else 1.0
+    excess = max(1.0, (1 - brightness.grit) * shared) if reading.removal.plainness >= SURE_PLAINNESS else 1.0
     of_brightness = min(brightness.level, excess * _rms(flat.level for flat in colours))
     levels = [smear * level for level in (of_brightness, *reading.levels[1:])]
     # A busy picture has no plain parts for `reading.rise`, but its texture seldom raises both colours.

@@ -29,6 +29,8 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 
 #: A less sure white spectrum is that of fine texture, such as sand, unless the plainness is above this.
 TEXTURE_PLAINNESS = 0.06
+#: A line that foretells more noise than the colours have needs this much.
+OVER_COLOURS_PLAINNESS = 0.3
 #: A noisy image has at least this plainness. With less, what is removed is partly texture.
 LEAST_PLAINNESS = 0.15
 #: Dimmed, it needs this many times as much.
@@ -156,4 +158,5 @@ def _is_photon_noise(reading: WhiteReading, lines: Lines, is_white: bool) -> boo
     steepest = max(flat.tilt for flat in reading.flat(lines))
     is_flat = steepest < FLAT_TILT or (steepest < STEEP_TILT and (is_white or reading.ratio(lines) <= WHITE_RATIO))
     # The contrast of grit changes with the light too.
-    return is_flat and _plainness_if_doubted(reading) > TEXTURE_PLAINNESS
+    least = OVER_COLOURS_PLAINNESS if is_over_colours(reading, lines) else TEXTURE_PLAINNESS
+    return is_flat and _plainness_if_doubted(reading) > least
