@@ -92,8 +92,8 @@ class WhiteReading:
         brightness, *colours = self.levels
         seen = noise_in_image(self.removal.removed[0], 1.0) / max(brightness, 1e-30)
         doubt = np.interp(self.removal.plainness, PLAIN, (1, 0))
-        share = (1 - doubt * self.flat()[0].grit) * np.interp(seen, SEEN, (0, 1))
-        return [max(float(share) * brightness, min(self.levels) if colours else 0.0), *colours]
+        texture = 1 - (1 - self.flat()[0].grit) * np.interp(seen, SEEN, (0, 1))
+        return [max(float(1 - doubt * texture) * brightness, min(self.levels) if colours else 0.0), *colours]
 
     def smear(self, plane: int, lines: Lines = ()) -> float:
         return smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
