@@ -89,3 +89,11 @@ def test_a_nan_among_them_is_still_refused(rng, cat):
     noisy[5, 5] = np.nan
     with pytest.raises(ValueError, match="NaN or infinite"):
         imaging.denoise(noisy)
+
+
+@pytest.mark.parametrize("kept", [1, 0.5])
+@pytest.mark.parametrize("line", [np.eye(128, dtype=bool), np.s_[20::30]], ids=["slanted", "level"])
+def test_thin_lines_are_not_stuck_even_behind_a_mask(rng, cat, line, kept):
+    marked = cat[..., 2].copy()
+    marked[line] = 255
+    assert not len(stuck_in(marked, rng.random(marked.shape) < kept)[0])

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import label
+from scipy.ndimage import binary_dilation, label
 
 #: A pixel is judged by the others of its 5×5 square, of which these four are next to it, and these eight touch it.
 OFFSETS = np.delete(np.indices((5, 5)).reshape(2, -1) - 2, 12, 1)
 NEXT, TOUCHING = abs(OFFSETS).sum(0) == 1, abs(OFFSETS).max(0) == 1
+SQUARE = np.ones((3, 3), bool)
 #: It stands out if it is this many interquartile ranges from their median. Clipped noise seldom is.
 FAR = 3.3
 #: It takes this many that do, and most of those that are alone at the end.
@@ -20,7 +21,9 @@ PILED, NEAR = 2, 0.4
 #: Dots on a ground that varies in less than this share of it are drawn, or are single photons.
 VARIED = 0.3
 #: With these shares of the pixels at an end, chance makes clumps of up to these sizes. Larger ones are of the scene.
-SHARES, CLUMPS = (0, 0.05, 0.15, 0.3), (3, 9, 22, 70)
+SHARES, CLUMPS = (0, 0.05, 0.15, 0.3), (3, 14, 50, 400)
+#: With this many times the lone pixels that the evidence has, most are clipped noise, and only outliers go.
+UNEXPLAINED = 12
 #: So many pixels are judged at a time.
 BATCH = 20_000
 
@@ -50,13 +53,23 @@ class Surroundings:
         return _quantile(self._inside, 0.75) - _quantile(self._inside, 0.25)
 
     @property
+    def is_enclosed(self) -> np.ndarray:
+        """Whether any line through it would show in a known pixel that touches it."""
+        is_known = ~np.isnan(self.others[:, TOUCHING])
+        return (is_known | is_known[:, ::-1]).all(1)
+
+    @property
+    def stand_out(self) -> np.ndarray:
+        return (self.ground - self.own > FAR * self.variation) & (self.own < NEAR * self.ground)
+
+    @property
     def outliers(self) -> int:
-        return int(np.sum((self.ground - self.own > FAR * self.variation) & (self.own < NEAR * self.ground)))
+        return int(self.stand_out.sum())
 
     @property
     def spread(self) -> float:
         """The usual share of a pixel's step that the next ones have."""
-        return float(np.median(np.nan_to_num(1 - self.others[:, NEXT] / self.ground[:, None]).mean(1)))
+        return float(np.median(1 - np.nanmean(self.others[:, NEXT], 1) / self.ground))
 
 
 def stuck_in(channel: np.ndarray, known: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -76,18 +89,23 @@ def stuck_in(channel: np.ndarray, known: np.ndarray | None = None) -> tuple[np.n
 def _stuck_at(distances: np.ndarray) -> np.ndarray:
     if (shown := _evidence(distances)) is None:
         return np.zeros(0, int)
-    clumps, _ = label(distances == 0)
-    numbers = np.flatnonzero(clumps)
+    is_at_end = distances == 0
+    # A line may go on under the unknown pixels.
+    clumps, _ = label(binary_dilation(is_at_end, SQUARE, mask=np.isnan(distances)), SQUARE)
+    numbers = np.flatnonzero(is_at_end)
     members = clumps.flat[numbers]
-    largest = np.interp(np.mean(shown.others[:, ~NEXT] == 0), SHARES, CLUMPS)
-    return numbers[np.bincount(members)[members] <= largest]
+    share = np.mean(shown.others[:, ~TOUCHING] == 0)
+    numbers = numbers[np.bincount(members)[members] <= np.interp(share, SHARES, CLUMPS)]
+    lone = len(numbers) * (1 - share) ** TOUCHING.sum()
+    if lone <= UNEXPLAINED * shown.weight * len(shown.own):
+        return numbers
+    return np.concatenate([part[_around(distances, part).stand_out] for part in _batches(numbers)])
 
 
 def _evidence(distances: np.ndarray) -> Surroundings | None:
     """The lone pixels at this end in the half of the scene that is furthest from it, if they can only be stuck."""
     is_at_end = distances == 0
-    padded = np.pad(is_at_end, 1)
-    is_clear = ~(padded[:-2, 1:-1] | padded[2:, 1:-1] | padded[1:-1, :-2] | padded[1:-1, 2:])
+    is_clear = ~_touches(is_at_end)
     lone = _sample(distances, is_at_end & is_clear)
     if lone.outliers < LEAST_COUNT:
         return None
@@ -96,9 +114,15 @@ def _evidence(distances: np.ndarray) -> Surroundings | None:
         return None
     near = _sample(distances, is_clear & ~is_at_end & (distances < NEAR))
     middle = np.nanmedian(scene.ground)
-    lone, near = (each.where(each.ground >= middle) for each in (lone, near))
+    lone, near = (each.where(each.is_enclosed & (each.ground >= middle)) for each in (lone, near))
     is_piled = lone.weight * lone.outliers > PILED * near.weight * near.outliers
     return lone if is_piled and lone.outliers >= max(LEAST_COUNT, len(lone.own) / 2) and lone.spread < SPREAD else None
+
+
+def _touches(is_marked: np.ndarray) -> np.ndarray:
+    padded = np.pad(is_marked, 1)
+    in_three = padded[:, :-2] | padded[:, 1:-1] | padded[:, 2:]
+    return in_three[:-2] | in_three[2:] | padded[1:-1, :-2] | padded[1:-1, 2:]
 
 
 def _sample(distances: np.ndarray, is_candidate: np.ndarray) -> Surroundings:

@@ -62,7 +62,8 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
 
     Args:
         image: (rows, columns), real or complex; or with 3 colours last or first; or a stack of any of these.
-        noise: The standard deviation of white noise, in the image's own units. None finds the kind and the level.
+        noise: The standard deviation of white noise, in the image's own units. None finds the kind and the level,
+            and replaces pixels that are stuck at black or white.
         checkpoint: A `conv_lfista` or a `blind_denoiser` in place of the shipped ones, as `load` takes it.
 
     Returns:
