@@ -24,7 +24,7 @@ STRONG_IN_MEANS, KNOWN_IN_MEANS = 0.09, 0.05
 #: Of the level, it removes the first share from texture alone, and at least the second from noise alone.
 SEEN = (0.03, 0.5)
 #: Between these plainnesses it rules grit out: what varies from patch to patch is then the noise's own level.
-PLAIN = (0.6, 0.85)
+PLAIN = (0.35, 0.5)
 #: Lines are read in a square of at most this side.
 MIDDLE_SIDE = 2048
 
