@@ -31,10 +31,16 @@ def towards_corners(white: np.ndarray) -> np.ndarray:
     return white * (0.6 + 0.4 * (down**2 + across**2))
 
 
+def banded(white: np.ndarray) -> np.ndarray:
+    """Each row's offset is taken from the row before."""
+    return white + 0.4 * np.roll(white[:, :1], 1, 0)
+
+
 SHAPES = {
     "smeared along rows by 0.1, 0.8, 0.1": along_rows,
     "smeared by a Gaussian of 0.43 pixels": along_both,
     "from 12 in the middle to 28 in the corners": towards_corners,
+    "with an offset of σ = 8 for each row": banded,
 }
 
 

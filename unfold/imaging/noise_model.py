@@ -99,8 +99,7 @@ def usual_of(found: list[Noise]) -> str:
     return share + found[kinds.index(usual)].described()
 
 
-def note(clauses: list[str], stuck: int) -> None:
+def note(clauses: list[str]) -> None:
     """One line for a call."""
-    clauses = [f"{stuck:,} stuck values were replaced"] * bool(stuck) + clauses
     if clauses:
         logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))

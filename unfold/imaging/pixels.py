@@ -65,7 +65,7 @@ class Pixels:
     """`planes` is (images, channels, rows, columns), as (pixels − level) / unit. Alpha is left out, and comes back.
 
     `known` is a mask for the image or its rows and columns. The other pixels may hold anything.
-    With `is_blind`, stuck pixels are replaced, and `stuck` counts their values.
+    With `is_blind`, stuck pixels are replaced.
     """
 
     def __init__(self, image: Any, known: np.ndarray | None = None, is_blind: bool = False) -> None:
@@ -79,7 +79,9 @@ class Pixels:
         # Where colours have masks of their own, as on a sensor, they cannot be mixed.
         self.is_mixed = self.colours == 3 and (self.known is None or (self.known == self.known[:, :1]).all())
         view = view.reshape(-1, *view.shape[-3:])
-        view, self.stuck = self._without_stuck(view) if is_blind and view.dtype.kind in "iuf" else (view, 0)
+        view, stuck = self._without_stuck(view) if is_blind and view.dtype.kind in "iuf" else (view, 0)
+        #: The sensor's faults that were mended, as clauses of the note.
+        self.repairs = [f"{stuck:,} stuck values were replaced"] * bool(stuck)
         #: The channels that are written back.
         self._channels = self.colours
         self._tint = tint_of(partial(self._known_colours, view)) if self.is_mixed else None

@@ -95,12 +95,12 @@ class Restorer:
             return ITERATIONS[kind]
         return ITERATIONS[kind] * 2 + CLEANING_PASSES
 
-    def note(self, stuck: int = 0) -> None:
+    def note(self, *repairs: str) -> None:
         """The medians of all planes, tiles and signals."""
         clauses = [f"in the restored image, {_median(self.left).described()}"] if self.left else []
         if self.found and (any(_median(self.found).levels) or not clauses):
             clauses.insert(0, _median(self.found).described())
-        note(clauses, stuck)
+        note([*repairs, *clauses])
 
 
 def _median(found: list[Noise]) -> Noise:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
+from unfold.imaging.bands import remove_bands
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.clipped_noise import clipped_colours, read_channels
 from unfold.imaging.denoising import denoised, passes
@@ -37,12 +38,20 @@ MARGIN = 48
 LEAST_BLUR_NOISE = 1e-3
 
 
+def _pixels(image: Any, noise: float | None, known: np.ndarray | None = None) -> Pixels:
+    """With no `noise` given, the sensor's faults are mended."""
+    pixels = Pixels(image, known, is_blind=noise is None)
+    if noise is None:
+        remove_bands(pixels)
+    return pixels
+
+
 def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, float], Noise]) -> list[Noise]:
     """That of each image. A given one is white."""
     if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours, is_given=True)] * len(pixels.planes)
     found = [find(planes, pixels.black, pixels.exposure) for planes in pixels.planes]
-    note([usual_of([each.scaled(pixels.unit) for each in found])], pixels.stuck)
+    note([*pixels.repairs, usual_of([each.scaled(pixels.unit) for each in found])])
     return found
 
 
@@ -63,7 +72,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     Args:
         image: (rows, columns), real or complex; or with 3 colours last or first; or a stack of any of these.
         noise: The standard deviation of white noise, in the image's own units. None finds the kind and the level,
-            and replaces pixels that are stuck at black or white.
+            replaces pixels that are stuck at black or white, and removes banding.
         checkpoint: A `conv_lfista` or a `blind_denoiser` in place of the shipped ones, as `load` takes it.
 
     Returns:
@@ -82,7 +91,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     if blind is not None and noise is not None:
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
-    pixels = Pixels(image, is_blind=noise is None)
+    pixels = _pixels(image, noise)
     noises = _noises(pixels, noise, partial(noise_of, blind=blind, is_sharp=True))
     images = list(zip(pixels.planes, noises, strict=True))
     with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
@@ -115,7 +124,7 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         True
     """
     prior = prior_of(checkpoint, image)
-    pixels = Pixels(image, is_blind=noise is None)
+    pixels = _pixels(image, noise)
     shape = tuple(pixels.planes.shape[2:])
     kernel = as_tensor(kernel, "the kernel").cpu()
     if kernel.dim() != 2 or any(side > room for side, room in zip(kernel.shape, shape, strict=True)):
@@ -163,7 +172,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         True
     """
     restorer = Restorer(prior_of(checkpoint, image), noise, checkpoint is not None)
-    pixels = Pixels(image, as_tensor(mask, "the mask").cpu().numpy() != 0, is_blind=noise is None)
+    pixels = _pixels(image, noise, as_tensor(mask, "the mask").cpu().numpy() != 0)
     is_mixed = pixels.is_mixed and not pixels.planes.is_complex()
     clipped = [clipped_colours(planes) for planes in pixels.planes if is_mixed]
     noisy = [(planes, read_channels(planes, known)) for planes, known in pixels.real_parts()]
@@ -185,7 +194,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         restorer.clean(pixels)
     for planes, channels in noisy:
         restorer.declip(planes, channels)
-    restorer.note(pixels.stuck)
+    restorer.note(*pixels.repairs)
     return pixels.restored()
 
 
