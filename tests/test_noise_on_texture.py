@@ -58,3 +58,10 @@ def test_grit_in_the_shade_is_not_the_noise_of_a_negative(rng):
     clean = (light + (24 - light / 10) * grit / grit.std())[..., None] * [1, 0.9, 0.75]
     noisy = rng.normal(clean, 6)
     assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 6), clean) - 0.5
+
+
+def test_noise_that_rises_towards_the_corners_is_not_grit(rng):
+    clean = data.immunohistochemistry()[100:292, 150:342].mean(2)
+    across = np.linspace(-1, 1, 192)
+    noisy = rng.normal(clean, 12 + 8 * (across**2 + across[:, None] ** 2))
+    assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 18), clean) - 0.3
