@@ -54,7 +54,7 @@ def test_rows_and_columns_of_each_colour(rng, cup):
     banded = noisy + rng.normal(0, 4, (128, 1, 3)) + rng.normal(0, 4, (192, 3))
     result, repairs = evened(banded)
     assert psnr(result, noisy) > psnr(banded, noisy) + 5
-    assert repairs == ["banding in the rows and columns was removed"]
+    assert repairs == {"rows": 1, "columns": 1}
 
 
 def test_each_image_of_a_stack_has_its_own(rng, cup):

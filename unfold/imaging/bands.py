@@ -42,13 +42,12 @@ class Steps(NamedTuple):
 
 
 def remove_bands(pixels: Pixels) -> None:
-    """In place, and says so among their `repairs`."""
+    """In place, and counts that among their `repairs`."""
     if pixels.planes.is_complex() or min(pixels.planes.shape[2:]) < LEAST_SIDE:
         return
     images = pixels.planes if pixels.is_mixed else pixels.planes.flatten(0, 1)[:, None]
-    names = [name for name, turned in (("rows", images), ("columns", images.mT)) if sum(map(_even_rows, turned))]
-    if names:
-        pixels.repairs.append(f"banding in the {' and '.join(names)} was removed")
+    for name, turned in (("rows", images), ("columns", images.mT)):
+        pixels.repairs.update(name for planes in turned if _even_rows(planes))
 
 
 def _even_rows(planes: Tensor) -> bool:

@@ -27,10 +27,12 @@ KNOWN = 1.5
 STABILISED_LEVEL = 0.9
 
 
-def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1) -> tuple[Tensor, Noise]:
+def restored_behind(
+    prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1, may_be_clipped: bool = False
+) -> tuple[Tensor, Noise]:
     """For any operator. Noise is sought first where that gives no signal, and in a measurement that is a picture.
 
-    `b` is the user's over its peak, `unit`.
+    `b` is the user's over its peak, `unit`. It `may_be_clipped` if its zeros were all measured, and are black.
     """
     data = consistency_of(operator, b)
     # Where a few directions dwarf the rest, those only seem weak.
@@ -44,9 +46,10 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: floa
         picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
         kernel = kernel_of(operator, b)
         found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit), kernel)
-        if found.kind != WHITE:
+        is_clipped = may_be_clipped and bool(found.ends)
+        if found.kind != WHITE or is_clipped:
             (level,) = made_ready(prior, picture, found, kernel)
-            if found.kind == PHOTON or found.levels[0] > weak:
+            if found.kind == PHOTON or is_clipped or found.levels[0] > weak:
                 return through(prior, operator, picture.reshape(b.shape), level), found
     return through(prior, operator, b, weak), Noise(WHITE, [weak])
 

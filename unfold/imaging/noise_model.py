@@ -1,6 +1,7 @@
 """One model of an image's noise for all tasks: white, growing with the light, or correlated."""
 
 import logging
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -99,7 +100,11 @@ def usual_of(found: list[Noise]) -> str:
     return share + found[kinds.index(usual)].described()
 
 
-def note(clauses: list[str]) -> None:
-    """One line for a call."""
+def note(clauses: list[str], repairs: Counter[str]) -> None:
+    """One line for a call. The `repairs` are as `Pixels` counts them."""
+    if banded := " and ".join(name for name in ("rows", "columns") if repairs[name]):
+        clauses = [f"banding in the {banded} was removed", *clauses]
+    if repairs["stuck"]:
+        clauses = [f"{repairs['stuck']:,} stuck values were replaced", *clauses]
     if clauses:
         logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))

@@ -1,6 +1,7 @@
 """A user's image as grey planes of about size 1, and back in its own layout, type and scale."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -80,8 +81,8 @@ class Pixels:
         self.is_mixed = self.colours == 3 and (self.known is None or (self.known == self.known[:, :1]).all())
         view = view.reshape(-1, *view.shape[-3:])
         view, stuck = self._without_stuck(view) if is_blind and view.dtype.kind in "iuf" else (view, 0)
-        #: The sensor's faults that were mended, as clauses of the note.
-        self.repairs = [f"{stuck:,} stuck values were replaced"] * bool(stuck)
+        #: The counts of the "stuck" values, and of the images with banding in their "rows" or "columns".
+        self.repairs = +Counter(stuck=stuck)
         #: The channels that are written back.
         self._channels = self.colours
         self._tint = tint_of(partial(self._known_colours, view)) if self.is_mixed else None

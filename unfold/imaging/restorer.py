@@ -1,20 +1,22 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from torch import Tensor
 
 from unfold.errors import check_positive
-from unfold.imaging.clipped_noise import declip
+from unfold.imaging.clipped_noise import declip, read_channels
 from unfold.imaging.denoising import denoised
+from unfold.imaging.faults import mended_signal, pictured_by
 from unfold.imaging.noise_behind import restored_behind, with_found_noise
 from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.imaging.sharpened_noise import sharpened_noise
-from unfold.imaging.shown_noise import GRAIN
+from unfold.imaging.shown_noise import GRAIN, picks_pixels
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
 
@@ -42,17 +44,31 @@ class Restorer:
     is_general: bool = False
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
+    repairs: Counter[str] = field(default_factory=Counter)
 
     def __call__(self, operator: Operator, b: Tensor, unit: float, clipped: Tensor | None = None) -> Tensor:
         """`b` is the user's over `unit`. `clipped` is true at pixels that show too little noise."""
         if (level := given_level(self.noise, unit)) is not None:
             return through(self.prior, operator, b, level)
         if self.is_general:
-            image, found = restored_behind(self.prior, operator, b, unit)
+            image, found = self._behind_any(operator, b, unit)
         else:
             image, found = with_found_noise(self.prior, operator, b, clipped=clipped)
         self.found.append(found.scaled(unit))
         return image
+
+    def _behind_any(self, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
+        """A measurement that is a picture has the faults of one, and is clipped as one."""
+        if (known := pictured_by(operator, b)) is None:
+            return restored_behind(self.prior, operator, b, unit)
+        b, repairs = mended_signal(b, known)
+        self.repairs += repairs
+        may_be_clipped = b.min().item() >= 0
+        image, found = restored_behind(self.prior, operator, b, unit, may_be_clipped and bool(known.all()))
+        if may_be_clipped and picks_pixels(operator) and any(found.levels):
+            found = found.clipped_in(noisy := read_channels(b[None], known))
+            declip(image[None], noisy, found.ends)
+        return image, found
 
     def clean(self, pixels: Pixels, is_sharpened: bool = False) -> None:
         """Removes the noise that is left in restored images."""
@@ -95,12 +111,12 @@ class Restorer:
             return ITERATIONS[kind]
         return ITERATIONS[kind] * 2 + CLEANING_PASSES
 
-    def note(self, *repairs: str) -> None:
+    def note(self) -> None:
         """The medians of all planes, tiles and signals."""
         clauses = [f"in the restored image, {_median(self.left).described()}"] if self.left else []
         if self.found and (any(_median(self.found).levels) or not clauses):
             clauses.insert(0, _median(self.found).described())
-        note([*repairs, *clauses])
+        note(clauses, self.repairs)
 
 
 def _median(found: list[Noise]) -> Noise:

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
-from unfold.imaging.bands import remove_bands
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.clipped_noise import clipped_colours, read_channels
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
+from unfold.imaging.faults import mended_pixels
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.noise_model import WHITE, Noise, note, usual_of
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
@@ -39,11 +39,7 @@ LEAST_BLUR_NOISE = 1e-3
 
 
 def _pixels(image: Any, noise: float | None, known: np.ndarray | None = None) -> Pixels:
-    """With no `noise` given, the sensor's faults are mended."""
-    pixels = Pixels(image, known, is_blind=noise is None)
-    if noise is None:
-        remove_bands(pixels)
-    return pixels
+    return mended_pixels(image, known) if noise is None else Pixels(image, known)
 
 
 def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, float], Noise]) -> list[Noise]:
@@ -51,7 +47,7 @@ def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, 
     if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours, is_given=True)] * len(pixels.planes)
     found = [find(planes, pixels.black, pixels.exposure) for planes in pixels.planes]
-    note([*pixels.repairs, usual_of([each.scaled(pixels.unit) for each in found])])
+    note([usual_of([each.scaled(pixels.unit) for each in found])], pixels.repairs)
     return found
 
 
@@ -194,7 +190,8 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
         restorer.clean(pixels)
     for planes, channels in noisy:
         restorer.declip(planes, channels)
-    restorer.note(*pixels.repairs)
+    restorer.repairs += pixels.repairs
+    restorer.note()
     return pixels.restored()
 
 

@@ -1,0 +1,66 @@
+"""A sensor's faults in the measurements of an operator that gives pictures."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, sparse
+from skimage import data
+
+from helpers import notes, psnr
+from unfold import imaging
+from unfold.imaging.faults import pictured_by
+from unfold.problems import DCT, Convolution, Dense, Mask
+
+pytestmark = pytest.mark.usefixtures("with_notes")
+
+SHAPE = (96, 96)
+KERNEL = np.outer([1, 2, 1], [1, 2, 1]) / 16
+
+
+@pytest.fixture
+def clean():
+    return data.camera()[60:156, 180:276].astype(float)
+
+
+@pytest.fixture(params=["mask", "sparse matrix", "blur"])
+def restore(request, rng):
+    """Takes the scene, and what the sensor does to its picture."""
+    known = rng.random(SHAPE) < 0.7
+
+    def restored(scene, sensor):
+        if request.param == "blur":
+            return imaging.reconstruct(sensor(ndimage.convolve(scene, KERNEL, mode="wrap")), Convolution(KERNEL, SHAPE))
+        if request.param == "mask":
+            return imaging.reconstruct(known * sensor(scene), Mask(known))
+        return imaging.reconstruct((known * sensor(scene)).ravel(), sparse.diags(1.0 * known.ravel()))
+
+    return restored
+
+
+@pytest.mark.parametrize("fault", ["stuck values", "banding"])
+def test_they_cost_little_beside_other_noise(rng, caplog, clean, restore, fault):
+    noise, is_hot, offsets = rng.normal(0, 6, SHAPE), rng.random(SHAPE) < 0.01, rng.normal(0, 5, (96, 1))
+    sound = restore(clean, lambda picture: picture + noise)
+    if fault == "banding":
+        faulty = restore(clean, lambda picture: picture + noise + offsets)
+    else:
+        faulty = restore(clean, lambda picture: np.where(is_hot, 300, picture + noise))
+    assert psnr(faulty, clean) > psnr(sound, clean) - (1.5 if fault == "banding" else 0.5)
+    assert [fault in note for note in notes(caplog)] == [False, True]
+
+
+@pytest.mark.parametrize("restore", ["mask", "blur"], indirect=True)
+def test_clipped_black_comes_back(rng, clean, restore):
+    scene = np.where(np.arange(96) < 48, 0, clean)
+    result = restore(scene, lambda picture: rng.normal(picture, 25).clip(0))
+    assert result[:, :44].mean() < 25 / np.sqrt(2 * np.pi) / 2
+
+
+def test_only_a_mask_or_a_blur_gives_pictures(rng):
+    b, known = torch.ones(16, 16), rng.random((16, 16)) < 0.5
+    assert np.array_equal(pictured_by(Mask(known), b), known)
+    assert pictured_by(Convolution(3 * KERNEL, (16, 16)), b).all()
+    shuffled_rows = np.kron(rng.permutation(np.eye(16)), np.eye(16))
+    gains_of_rows = rng.uniform(0.5, 1, (16, 1)) * np.ones(16)
+    for operator in DCT((16, 16)), Dense(shuffled_rows, (16, 16)), Mask(gains_of_rows):
+        assert pictured_by(operator, b) is None
