@@ -285,7 +285,7 @@ def test_the_gradient_in_half_precision_is_that_in_single(monkeypatch, grid, cha
     features = torch.randn(3, 2, *grid, generator=torch.Generator().manual_seed(0)).unbind()
 
     def gradient(is_halved):
-        monkeypatch.setattr("unfold.priors.denoiser._has_bfloat16", lambda: is_halved)
+        monkeypatch.setattr("unfold.priors.precision.has_bfloat16", lambda: is_halved)
         (output,), _ = context(1, features, None)
         return torch.autograd.grad((output * features[0]).sum(), context.layers[1].mixing.weight)[0]
 

@@ -22,6 +22,7 @@ from unfold.networks.blind_denoiser import BlindDenoiser
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.networks.network import Network
 from unfold.priors.denoiser import local_mean
+from unfold.priors.precision import bfloat16_allowed
 from unfold.tensors import cast
 
 #: Beside the blind denoiser the prior gets these shares of the level of fine and of smooth noise, by the planes' count.
@@ -40,19 +41,19 @@ SEEN = 0.7
 TOO_LOW = (1.13, 1.25)
 #: Under smooth noise it takes over by this much in any case.
 SMOOTH_LEAD = 0.7
-#: In a colour picture of more pixels, the prior alone takes long enough.
-MOST_COLOUR_PIXELS = 2048**2
+#: A picture of more pixels may be filtered in bfloat16. In colour, the prior alone then takes long enough.
+LARGE = 2048**2
 
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
     """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
     if isinstance(chosen, BlindDenoiser):
         return blindly_denoised(planes, black, chosen, noise.exposure)
-    if not noise.ends:
-        return _filtered(planes, noise, black, prior, chosen)
-    noisy = read_channels(planes)
-    result = _filtered(planes, noise, black, prior, chosen)
-    declip(result, noisy, noise.ends)
+    noisy = read_channels(planes) if noise.ends else None
+    with bfloat16_allowed(chosen is None and not noise.is_given and planes[0].numel() > LARGE):
+        result = _filtered(planes, noise, black, prior, chosen)
+    if noisy is not None:
+        declip(result, noisy, noise.ends)
     return result
 
 
@@ -81,7 +82,7 @@ def _may_leave_specks(planes: Tensor, noise: Noise, chosen: Network | None) -> b
 
 
 def _has_time(planes: Tensor) -> bool:
-    return len(planes) == 1 or planes[0].numel() <= MOST_COLOUR_PIXELS
+    return len(planes) == 1 or planes[0].numel() <= LARGE
 
 
 def _asks_network(planes: Tensor, noise: Noise, chosen: Network | None) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from unfold.priors.denoiser import trains_in_bfloat16
+from unfold.priors.precision import runs_in_bfloat16
 
 #: Outputs are squashed into ± this, so that no layer can run away.
 LIMIT = 3
@@ -85,7 +85,7 @@ class Context(nn.Module):
         shape = features[0].shape
         wraps = wraps and self.axes == 1 and shape[1] >= 8
         precision = features[0].dtype
-        is_halved = trains_in_bfloat16(self, features[0])
+        is_halved = runs_in_bfloat16(self, features[0])
         grid = (1, *shape[1:]) if self.axes == 1 else shape[-self.axes :]
         stacked = torch.stack([each.bfloat16() if is_halved else each for each in features], 1)
         stacked = stacked.reshape(shape[0], len(features), -1, *grid).transpose(1, 2).flatten(0, 1)

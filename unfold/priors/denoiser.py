@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from unfold.priors.precision import runs_in_bfloat16
+
 #: The layers see blocks of BLOCK×BLOCK pixels as channels, and the coarse context sees GRID×GRID pixels as one.
 BLOCK, GRID = 2, 4
 #: The local mean, which is taken out first, reaches this far.
@@ -127,7 +129,7 @@ class Prior(nn.Module):
         y = (padded - local_mean(padded)) / noise[:, None].clamp(min=torch.finfo(noise.dtype).tiny)
         y = functional.pixel_unshuffle(y.clamp(-LARGEST_INPUT, LARGEST_INPUT), BLOCK)
         y = y.contiguous(memory_format=torch.channels_last)
-        if trains_in_bfloat16(self, y):
+        if runs_in_bfloat16(self, y):
             with torch.autocast("cpu", torch.bfloat16):
                 noises = self(y.bfloat16(), gains)
         else:
@@ -155,17 +157,6 @@ def local_mean(images: Tensor) -> Tensor:
     side = 2 * MEAN_REACH + 1
     padded = mirrored(images, (MEAN_REACH,) * 4)
     return padded.unfold(2, side, 1).mean(-1).transpose(2, 3).contiguous().unfold(2, side, 1).mean(-1).transpose(2, 3)
-
-
-def trains_in_bfloat16(module: nn.Module, values: Tensor) -> bool:
-    is_training = module.training and torch.is_grad_enabled()
-    return is_training and values.is_cpu and values.dtype == torch.float32 and _has_bfloat16()
-
-
-@cache
-def _has_bfloat16() -> bool:
-    """Whether the CPU computes in it, which halves the time of training. Emulated, it would be slower."""
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
 @cache

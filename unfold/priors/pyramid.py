@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from unfold.priors.denoiser import local_mean, mirrored, trains_in_bfloat16
+from unfold.priors.denoiser import local_mean, mirrored
+from unfold.priors.precision import runs_in_bfloat16
 
 #: The channels on blocks of 2, 4, 8 and 16 pixels, as multiples of the first's.
 WIDTHS = (1, 1.5, 2, 2)
@@ -76,7 +77,7 @@ class Pyramid(nn.Module):
         departures = functional.pixel_unshuffle(padded, 2) - mean.repeat_interleave(4, 1)
         x = torch.cat([GAIN * departures, mean, blocks[:, :1].clamp(min=0).sqrt()], 1)
         x = x.contiguous(memory_format=torch.channels_last)
-        is_halved = trains_in_bfloat16(self, x)
+        is_halved = runs_in_bfloat16(self, x)
         with torch.autocast("cpu", torch.bfloat16, enabled=is_halved):
             noise = self._noise(x.bfloat16() if is_halved else x)
         return images - functional.pixel_shuffle(noise.to(images.dtype), 2)[:, :, :rows, :columns] / GAIN
