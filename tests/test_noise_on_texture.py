@@ -65,3 +65,8 @@ def test_noise_that_rises_towards_the_corners_is_not_grit(rng):
     across = np.linspace(-1, 1, 192)
     noisy = rng.normal(clean, 12 + 8 * (across**2 + across[:, None] ** 2))
     assert psnr(imaging.denoise(noisy), clean) > psnr(imaging.denoise(noisy, 18), clean) - 0.3
+
+
+def test_photon_noise_that_is_weak_in_the_dark_is_not_grit(rng):
+    light = np.where(np.tri(128, k=-60), 10, np.linspace(60, 200, 128))
+    assert FlatPatches(torch.tensor(rng.normal(light, np.sqrt(light)))).grit < 0.25

@@ -33,6 +33,8 @@ SURE_RATIO = 1.12
 WEAKEST = 0.02
 #: It is within these from the first sign of grit to grit alone.
 GRITTY = (0.56, 1.1)
+#: Photon noise is uneven too. So lines in the light with these offsets are divided out, of which the last is level.
+DARK_VARIANCES = (0.005, 0.025, 0.05, 0.1, 0.2, 0.5, 1, 1e6)
 #: Grit is not sought where a larger share of the pixels is clipped.
 MOST_CLIPPED = 0.005
 
@@ -45,8 +47,12 @@ class FlatPatches:
     clipped: Tensor | None = None
 
     @cached_property
+    def _flattest(self) -> tuple[Tensor, Tensor]:
+        return flattest_spectra(self.plane, clipped=self.clipped)
+
+    @cached_property
     def _patch_powers(self) -> Tensor:
-        return flattest_spectra(self.plane, clipped=self.clipped).square()
+        return self._flattest[0].square()
 
     @property
     def powers(self) -> Tensor:
@@ -86,4 +92,7 @@ class FlatPatches:
             return 0.0
         powers = self._patch_powers.clamp(min=1e-30)
         of_patches = (powers / powers.mean(0)).mean(1)  # so that stripes, at one frequency, do not outweigh the rest
-        return float(np.interp((of_patches.median() / of_patches.quantile(WEAKEST)).log().item(), GRITTY, (0, 1)))
+        light = (self._flattest[1] - plane.min()) / (plane.max() - plane.min()).clamp(min=1e-30)
+        evened = of_patches / (light + light.new_tensor(DARK_VARIANCES)[:, None])
+        spread = (evened.median(1).values / evened.quantile(WEAKEST, 1)).log().min()
+        return float(np.interp(spread.item(), GRITTY, (0, 1)))

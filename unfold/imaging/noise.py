@@ -33,11 +33,12 @@ def noise_in_image(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | N
     if min(image.shape) < SIDE:
         steps = image.diff(dim=int(image.shape[1] > image.shape[0]))
         return steps.abs().median().item() / 0.954 if steps.numel() else 0.0
-    return flattest_spectra(image, share, clipped).square().mean(0).median().sqrt().item()
+    spectra, _ = flattest_spectra(image, share, clipped)
+    return spectra.square().mean(0).median().sqrt().item()
 
 
-def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | None = None) -> Tensor:
-    """(patch, high frequency)"""
+def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """(patch, high frequency), and each patch's mean."""
     patches = patches_of(image)
     # Where pixels are clipped, or an area is filled in, many are equal and show no noise.
     is_at_end = (patches == image.min()) | (patches == image.max()) if clipped is None else patches_of(clipped)
@@ -46,7 +47,8 @@ def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor |
     patches = patches[is_live] if is_live.sum() > len(patches) // 10 else patches
     roughness, high = spectra_of(patches)
     count = min(len(patches), max(200, int(share * len(patches))))
-    return high[roughness.topk(count, largest=False).indices]
+    flattest = roughness.topk(count, largest=False).indices
+    return high[flattest], patches[flattest].mean((1, 2))
 
 
 def patches_of(image: Tensor) -> Tensor:
