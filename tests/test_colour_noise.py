@@ -79,3 +79,13 @@ def test_noise_that_the_channels_share_is_removed(rng, own):
     noisy = clean + rng.normal(0, 15, (128, 128, 1)) + rng.normal(0, own, clean.shape)
     by_hand = max(psnr(imaging.denoise(noisy, level), clean) for level in (20, 25, 30))
     assert psnr(imaging.denoise(noisy), clean) > by_hand + 0.3
+
+
+@pytest.mark.parametrize("smear", [0, 0.5])
+def test_noise_that_the_channels_share_in_part_goes_from_a_plain_wall(rng, smear):
+    clean = ndimage.gaussian_filter(data.coffee()[:128, :128].astype(float), 6, axes=(0, 1)) / 6 + 100
+    own = rng.normal(size=clean.shape)
+    noise = ndimage.gaussian_filter(own + own[..., :1], smear, axes=(0, 1))
+    noisy = clean + 8 * noise / noise.std()
+    by_hand = max(psnr(imaging.denoise(noisy, level), clean) for level in (8, 12, 16))
+    assert psnr(imaging.denoise(noisy), clean) > by_hand - 1

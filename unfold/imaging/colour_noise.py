@@ -50,6 +50,7 @@ def noise_by_colours(reading: WhiteReading) -> Noise | None:
     # On a busy picture, what the denoiser finds beyond the colours' noise is texture.
     excess = max(1.0, (1 - brightness.grit) * shared) if reading.removal.plainness >= SURE_PLAINNESS else 1.0
     of_brightness = min(brightness.level, excess * _rms(flat.level for flat in colours))
+    of_brightness += reading.likeness * (brightness.level - of_brightness)
     levels = [smear * level for level in (of_brightness, *reading.levels[1:])]
     # A busy picture has no plain parts for `reading.rise`, but its texture seldom raises both colours.
     in_both = min(flat.overall / max(flat.level, 1e-30) for flat in colours)

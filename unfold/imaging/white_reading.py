@@ -25,6 +25,10 @@ STRONG_IN_MEANS, KNOWN_IN_MEANS = 0.09, 0.05
 SEEN = (0.03, 0.5)
 #: Between these plainnesses it rules grit out: what varies from patch to patch is then the noise's own level.
 PLAIN = (0.35, 0.5)
+#: Between these distances of their log ratios and tilts, two spectra cease to be alike.
+ALIKE = (0.08, 0.16)
+#: Between these multiples of the colours' noise, grit in the brightness becomes likelier than shared noise.
+MOST_SHARED = (3.0, 3.8)
 #: Lines are read in a square of at most this side.
 MIDDLE_SIDE = 2048
 
@@ -95,6 +99,17 @@ class WhiteReading:
         texture = 1 - (1 - self.flat()[0].grit) * np.interp(seen, SEEN, (0, 1))
         return [max(float(1 - doubt * texture) * brightness, min(self.levels) if colours else 0.0), *colours]
 
+    @property
+    def likeness(self) -> float:
+        """From 0 to 1. Noise that the channels share in part has one spectrum in all planes, and texture seldom has."""
+        brightness, *colours = self.flat()
+        if not colours:
+            return 0.0
+        own, *others = np.log(np.array([(flat.ratio, flat.tilt) for flat in self.flat()]).clip(1e-30))
+        is_alike = np.interp(np.nan_to_num(np.linalg.norm(own - np.min(others, 0)), nan=1), ALIKE, (1, 0))
+        is_plausible = np.interp(brightness.level / max(1e-30, *self.levels[1:]), MOST_SHARED, (1, 0))
+        return float(is_alike * is_plausible) * (1 - brightness.grit)
+
     def smear(self, plane: int, lines: Lines = ()) -> float:
         return smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
 
@@ -104,6 +119,7 @@ class WhiteReading:
     def white(self, levels: list[float]) -> Noise:
         """`levels` are the reading's own, or those without grit."""
         smears = [self.smear(plane) for plane in range(len(levels))]
+        smears[0] = max(smears[0], min(smears[1:], default=1) ** self.likeness)
         rise = max(self.rise(plane) / smear for plane, smear in enumerate(smears))
         levels = [level * smear for level, smear in zip(levels, smears, strict=True)]
         return Noise(WHITE, levels, smear=max(smears), rise=rise)
