@@ -9,7 +9,7 @@ from scipy.linalg import solveh_banded
 from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from unfold.imaging.clipped_noise import ROUNDING
+from unfold.imaging.clipped_noise import ROUNDING, at_either_end
 from unfold.imaging.pixels import STRIP_PIXELS, Pixels, mixed
 
 #: It takes this many pixels along both axes.
@@ -51,22 +51,17 @@ def remove_bands(pixels: Pixels) -> None:
 
 
 def _even_rows(planes: Tensor) -> bool:
-    """In place. Whether they had bands."""
+    """In place. Whether they had bands. Clipped pixels show no offset, and unknown ones are at 0 too."""
     step = (planes.shape[2] // READ_COLUMNS) | 1  # odd, to meet all sites of a sensor's mosaic
     read = mixed(planes[:, :, ::step], back=True)
-    if (found := offsets_in(read.masked_fill(_is_at_end(read), math.nan).numpy())) is None:
+    if (found := offsets_in(read.masked_fill(at_either_end(read), math.nan).numpy())) is None:
         return False
     rows = max(1, STRIP_PIXELS // planes.shape[2])
     for strip, offsets in zip(planes.split(rows, 1), planes.new_tensor(found).split(rows, 1), strict=True):
         channels = mixed(strip, back=True)
         evened = (channels - offsets[:, :, None]).clamp_(0, 1)
-        strip.copy_(mixed(channels.where(_is_at_end(channels), evened)))
+        strip.copy_(mixed(channels.where(at_either_end(channels), evened)))
     return True
-
-
-def _is_at_end(channels: Tensor) -> Tensor:
-    """Clipped pixels show no offset. Unknown ones are at 0 too."""
-    return (channels - 0.5).abs_() > 0.5 - ROUNDING
 
 
 def offsets_in(channels: np.ndarray) -> np.ndarray | None:

@@ -42,13 +42,17 @@ def read_channels(planes: Tensor, known: np.ndarray | None = None) -> np.ndarray
     return channels if known is None else np.where(known[::step, ::step].ravel(), channels, np.nan)
 
 
+def at_either_end(channels: Tensor) -> Tensor:
+    return (channels - 0.5).abs_() > 0.5 - ROUNDING
+
+
 def clipped_colours(planes: Tensor) -> Tensor:
     """Where any of the three channels that the `planes` are mixed from is at an end."""
     clipped = torch.zeros_like(planes[0], dtype=torch.bool)
     for weights in torch.from_numpy(OPPONENT.T).to(planes):
         channel = torch.tensordot(weights, planes, 1)
         if channel.max() > ROUNDING:  # an empty one would leave no pixel
-            clipped |= channel.sub_(0.5).abs_() > 0.5 - ROUNDING
+            clipped |= at_either_end(channel)
     return clipped
 
 
