@@ -7,14 +7,15 @@ from torch import Tensor
 from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
 from unfold.imaging.blurred_noise import kernel_of, made_ready, noise_in_blurred
 from unfold.imaging.held_out import held_out
+from unfold.imaging.masked_noise import noise_behind_mask
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import PHOTON, WHITE, Noise
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import consistency_of, through
 from unfold.imaging.removed_noise import smoothed
-from unfold.imaging.shown_noise import noise_shown_in, picks_pixels
+from unfold.imaging.shown_noise import counted_share, noise_shown_in, picks_pixels
 from unfold.imaging.spectrum_noise import noise_in_spectrum
-from unfold.imaging.variance_lines import harmful_level, stabilised, typical_level, unstabilised
+from unfold.imaging.variance_lines import harmful_level, stabilised, unstabilised
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
 from unfold.problems.restoration import BlockSensing
@@ -23,8 +24,8 @@ from unfold.problems.restoration import BlockSensing
 PREDICTED = 0.45
 #: One under this many times the noise that is known to be there is that noise, and texture.
 KNOWN = 1.5
-#: Stabilised noise has a level of 1, but is read a little high behind a mask.
-STABILISED_LEVEL = 0.9
+#: Behind a mask the prior gets a share of the level: from a busy scene's to a plain one's.
+BUSY_SHARE, PLAIN_SHARE = 0.9, 1.45
 
 
 def restored_behind(
@@ -72,24 +73,27 @@ def with_found_noise(
         known = known or 0.0
     if known is not None:
         return through(prior, operator, b, known), Noise(WHITE, [known])
+    if picks_pixels(operator):
+        return _inpainted(prior, operator, b, clipped)
     x = through(prior, operator, b, 0.0)
-    found = noise_shown_in(x, operator, b, clipped)
-    if not found.levels[0]:
-        return x, found
-    if found.lines and picks_pixels(operator) and _is_above_black(x, found):
-        return _inpainted_evenly(prior, operator, b, x, found), found
-    return through(prior, operator, b, found.levels[0]), found
+    found = noise_shown_in(x, operator, b)
+    return through(prior, operator, b, found.levels[0]) if found.levels[0] else x, found
 
 
-def _is_above_black(x: Tensor, noise: Noise) -> bool:
-    """Stabilising cuts off all below the line's zero, where a difference of two colours can have real detail."""
-    ((gain, offset),) = noise.lines
-    return smoothed(x).min().item() > -offset / gain - noise.levels[0]
-
-
-def _inpainted_evenly(prior: ConvLFISTA, mask: Operator, b: Tensor, x: Tensor, noise: Noise) -> Tensor:
-    """Through Anscombe's transform. Faint noise counts only in part, and then has a level under that of its line."""
-    share = noise.levels[0] / max(noise.levels[0], typical_level(x[None], noise.lines))
-    values = mask.like(b)(stabilised(b[None], noise.lines))[0]
-    restored = through(prior, mask, values, STABILISED_LEVEL * share)
-    return unstabilised(restored[None], noise.lines)[0]
+def _inpainted(prior: ConvLFISTA, mask: Mask, b: Tensor, clipped: Tensor | None) -> tuple[Tensor, Noise]:
+    """Under photon noise, through Anscombe's transform."""
+    known = mask.mask.cpu() != 0
+    found = noise_behind_mask(b, known, clipped)
+    share = counted_share(found.levels[0], b[known].std().item() if known.sum() > 1 else 0.0)
+    if not share:
+        return through(prior, mask, b, 0.0), Noise(WHITE, [0.0])
+    share *= BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * found.plainness**2
+    if not found.lines:
+        return through(prior, mask, b, share * found.levels[0]), found
+    light = smoothed(consistency_of(mask, b).start(b[None], b[None])[0])
+    ((gain, offset),) = found.lines
+    # Stabilising cuts off all below the line's zero, where a difference of two colours can have real detail.
+    if light.min().item() < -offset / gain - found.levels[0]:
+        return through(prior, mask, b, share * harmful_level(light[None], found.lines)), found
+    values = mask.like(b)(stabilised(b[None], found.lines))[0]
+    return unstabilised(through(prior, mask, values, share)[None], found.lines)[0], found

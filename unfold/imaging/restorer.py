@@ -42,6 +42,8 @@ class Restorer:
     is_chosen: bool
     #: Whether the operator may be of any kind.
     is_general: bool = False
+    #: Whether the prior has given smooth noise the edges of a scene, as it does unless pixels were measured.
+    is_sharpened: bool = False
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
     repairs: Counter[str] = field(default_factory=Counter)
@@ -55,6 +57,7 @@ class Restorer:
         else:
             image, found = with_found_noise(self.prior, operator, b, clipped=clipped)
         self.found.append(found.scaled(unit))
+        self.is_sharpened = not picks_pixels(operator)
         return image
 
     def _behind_any(self, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
@@ -70,7 +73,7 @@ class Restorer:
             declip(image[None], noisy, found.ends)
         return image, found
 
-    def clean(self, pixels: Pixels, is_sharpened: bool = False) -> None:
+    def clean(self, pixels: Pixels) -> None:
         """Removes the noise that is left in restored images."""
         if not self._cleans(pixels.planes):
             return
@@ -78,7 +81,7 @@ class Restorer:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
             only = self.prior if self.is_chosen else None
-            if is_sharpened and left.kind == CORRELATED:
+            if self.is_sharpened and left.kind == CORRELATED:
                 left = sharpened_noise(opponent, left, pixels.black, pixels.exposure)
                 only = only if left.lines else self.prior  # the blind denoiser would leave much of it
             # Less is the scene's own grain. Faint white noise has been removed once already.
@@ -99,7 +102,7 @@ class Restorer:
         if not self._cleans(image):
             return image
         count = len(self.left)
-        self.clean(pixels := Pixels(image), is_sharpened=True)
+        self.clean(pixels := Pixels(image))
         return pixels.restored() if len(self.left) > count else image
 
     def _cleans(self, images: Tensor) -> bool:
@@ -109,7 +112,7 @@ class Restorer:
         """The most that the networks make over an image. Finding the noise may take a reconstruction of its own."""
         if self.noise is not None:
             return ITERATIONS[kind]
-        return ITERATIONS[kind] * 2 + CLEANING_PASSES
+        return ITERATIONS[kind] * (1 if kind == "mask" else 2) + CLEANING_PASSES
 
     def note(self) -> None:
         """The medians of all planes, tiles and signals."""

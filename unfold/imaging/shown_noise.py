@@ -30,28 +30,28 @@ PHOTON_TILT = 4.5
 LIT_SPREAD, LIT_TILT = 3.0, 6.0
 
 
-def noise_shown_in(x: Tensor, operator: Operator, b: Tensor, clipped: Tensor | None = None) -> Noise:
-    """In the units of `b`, from its reconstruction `x`. `clipped` is as `noise_in_image` takes it."""
-    if clipped is None and picks_pixels(operator) and not b.is_complex():
-        known = operator.mask != 0
-        clipped = known & ((b == b[known].min()) | (b == b[known].max()))
+def noise_shown_in(x: Tensor, operator: Operator, b: Tensor) -> Noise:
+    """In the units of `b`, from its reconstruction `x`."""
     data = consistency_of(operator, b)
     # The share of the image's directions that are measured, and how much the operator typically scales those.
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
     gain = math.sqrt(data.squared_norm * data.coverage / measured)
     shown = gain * _shown_share(data, b, x)
-    level = _white_level(x, shown, data, clipped)
+    level = _white_level(x, shown)
     lines = _photon_lines(x) if shown else ()
     if lines:
         # A plain scene's noise is left for the denoisers, which follow its growth, as one level cannot.
-        is_left = not picks_pixels(operator) and _is_plain(x)
-        level = 0.0 if is_left else max(level, typical_level(x[None], lines) / shown)
-    contrast = x.std().item()
-    share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
-    share = share if share * level > NEGLIGIBLE * contrast else 0.0
+        level = 0.0 if _is_plain(x) else max(level, typical_level(x[None], lines) / shown)
+    share = counted_share(level, x.std().item())
     if lines:
         return Noise(PHOTON, [share * level], tuple((a / shown**2, c / shown**2) for a, c in lines)).scaled(gain)
     return Noise(WHITE, [gain * share * level])
+
+
+def counted_share(level: float, contrast: float) -> float:
+    """Of a reading, the rest of which is the scene's own grain."""
+    share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
+    return share if share * level > NEGLIGIBLE * contrast else 0.0
 
 
 def picks_pixels(operator: Operator) -> TypeGuard[Mask]:
@@ -80,13 +80,10 @@ def _is_plain(x: Tensor) -> bool:
     return Removals(x[None] / x.abs().max()).best(0.0, PLAIN).plainness > PLAIN
 
 
-def _white_level(x: Tensor, shown: float, data: Consistency, clipped: Tensor | None) -> float:
+def _white_level(x: Tensor, shown: float) -> float:
     """Of a first reconstruction, in which a linear method would have left the share `shown` of the noise."""
-    flattest = noise_in_image(x, FLATTEST, clipped)
+    flattest = noise_in_image(x, FLATTEST)
     if not (flattest and shown):
         return 0.0
-    if data.kind == "mask":
-        # Noise is as strong in the flattest patches as in the usual ones, and texture is not.
-        return flattest / shown * flattest / max(flattest, noise_in_image(x, 0.5, clipped))
     # The prior moves noise from flat parts into textures, the more the less is measured.
     return flattest / shown / math.sqrt(min(shown, 1.0))
