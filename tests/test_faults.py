@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage, sparse
-from skimage import data
+from skimage import data, transform
 
 from helpers import notes, psnr
 from unfold import imaging
@@ -54,6 +54,15 @@ def test_clipped_black_comes_back(rng, clean, restore):
     scene = np.where(np.arange(96) < 48, 0, clean)
     result = restore(scene, lambda picture: rng.normal(picture, 25).clip(0))
     assert result[:, :44].mean() < 25 / np.sqrt(2 * np.pi) / 2
+
+
+def test_clipped_noise_is_found_behind_a_slight_blur_and_exact_data_stay_exact(rng):
+    scene = 255 * transform.resize(data.shepp_logan_phantom(), SHAPE, order=0)
+    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 4), 0.7)
+    blurred, blur = ndimage.convolve(scene, kernel, mode="wrap"), Convolution(kernel, SHAPE)
+    noisy = rng.normal(blurred, 10).clip(0)
+    assert psnr(imaging.reconstruct(noisy, blur), scene) > psnr(imaging.reconstruct(noisy, blur, 10), scene) - 0.5
+    assert psnr(imaging.reconstruct(blurred, blur), scene) > 55
 
 
 def test_only_a_mask_or_a_blur_gives_pictures(rng):

@@ -1,19 +1,19 @@
 """Restores a measurement whose noise is not given, and finds that noise behind its operator."""
 
-import math
-
+import torch
 from torch import Tensor
 
 from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
 from unfold.imaging.blurred_noise import kernel_of, made_ready, noise_in_blurred
+from unfold.imaging.clipped_noise import at_either_end
 from unfold.imaging.held_out import held_out
-from unfold.imaging.masked_noise import noise_behind_mask
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
-from unfold.imaging.noise_model import PHOTON, WHITE, Noise
+from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
+from unfold.imaging.pixel_noise import noise_in_pixels
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import consistency_of, through
 from unfold.imaging.removed_noise import smoothed
-from unfold.imaging.shown_noise import counted_share, noise_shown_in, picks_pixels
+from unfold.imaging.shown_noise import GRAIN, counted_share, noise_shown_in, picks_pixels
 from unfold.imaging.spectrum_noise import noise_in_spectrum
 from unfold.imaging.variance_lines import harmful_level, stabilised, unstabilised
 from unfold.networks.conv_lfista import ConvLFISTA
@@ -24,35 +24,44 @@ from unfold.problems.restoration import BlockSensing
 PREDICTED = 0.45
 #: One under this many times the noise that is known to be there is that noise, and texture.
 KNOWN = 1.5
-#: Behind a mask the prior gets a share of the level: from a busy scene's to a plain one's.
+#: The prior gets a share of a level that was read in pixels: from a busy scene's to a plain one's.
 BUSY_SHARE, PLAIN_SHARE = 0.9, 1.45
+#: Clipped noise reads low, and has a long tail. Its level is raised by this times the share of clipped pixels.
+CLIPPED_HARM = 2.5
 
 
-def restored_behind(
-    prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float = 1, may_be_clipped: bool = False
-) -> tuple[Tensor, Noise]:
-    """For any operator. Noise is sought first where that gives no signal, and in a measurement that is a picture.
+def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, Noise]:
+    """For any operator. Noise is sought first where that gives no signal."""
+    return with_found_noise(prior, operator, b, _weak_level(operator, b))
 
-    `b` is the user's over its peak, `unit`. It `may_be_clipped` if its zeros were all measured, and are black.
-    """
+
+def restored_behind_blur(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
+    """For one whose signals are whole pictures. `b` is the user's over its peak, `unit`."""
+    picture = b.reshape(operator.input_shape)[None].clone()
+    kernel = kernel_of(operator, b)
+    if (weak := _weak_level(operator, b)) is None:
+        floor = noise_in_pixels(picture[0], torch.ones_like(picture[0], dtype=torch.bool), blur=kernel)
+        white = _prior_share(floor, b) * floor.levels[0]
+        least = max(white, GRAIN * b.std().item())  # so slight a blur lets the scene's own grain through
+    else:
+        least = white = weak
+    # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
+    black = min(0.0, b.min().item())
+    found = noise_in_blurred(picture, black, exposure_of(unit), kernel)
+    is_clipped = not black and bool(found.ends)
+    if not (found.kind == PHOTON or is_clipped or (found.kind == CORRELATED and found.levels[0] > least)):
+        return through(prior, operator, b, white), Noise(WHITE, [white])
+    (level,) = made_ready(prior, picture, found, kernel)
+    if found.kind != PHOTON:
+        level = max(level, white * (1 + CLIPPED_HARM * is_clipped * at_either_end(b).float().mean().item()))
+    return through(prior, operator, picture.reshape(b.shape), level), found
+
+
+def _weak_level(operator: Operator, b: Tensor) -> float | None:
     data = consistency_of(operator, b)
     # Where a few directions dwarf the rest, those only seem weak.
     is_even = data.coverage > 2 * WEAK and not data.is_lopsided
-    weak = noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
-    if weak is None or type(operator) is Fourier:
-        # A real image's spectrum is symmetric, so its weak directions show only what noise was added to the samples.
-        return with_found_noise(prior, operator, b, weak)
-    if not (isinstance(operator, Mask) or b.is_complex()) and b.numel() == math.prod(operator.input_shape):
-        # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
-        picture = (b if b.dim() == 2 else b.reshape(operator.input_shape))[None].clone()
-        kernel = kernel_of(operator, b)
-        found = noise_in_blurred(picture, min(0.0, b.min().item()), exposure_of(unit), kernel)
-        is_clipped = may_be_clipped and bool(found.ends)
-        if found.kind != WHITE or is_clipped:
-            (level,) = made_ready(prior, picture, found, kernel)
-            if found.kind == PHOTON or is_clipped or found.levels[0] > weak:
-                return through(prior, operator, picture.reshape(b.shape), level), found
-    return through(prior, operator, b, weak), Noise(WHITE, [weak])
+    return noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
 
 
 def with_found_noise(
@@ -61,8 +70,9 @@ def with_found_noise(
     """`through`, with the noise in the measurements' own floor, or else the `known`, or else in a reconstruction."""
     floor = None
     if type(operator) is Fourier:
+        # A real image's spectrum is symmetric, so its weak directions show only what noise was added to the samples.
         floor = noise_in_spectrum(operator, b)
-    elif type(operator) is BlockSensing and b.shape[-1] >= LEAST_MEASUREMENTS:
+    elif known is None and type(operator) is BlockSensing and b.shape[-1] >= LEAST_MEASUREMENTS:
         floor, known = noise_in_blocks(operator, b), 0.0
     if floor and floor.levels[0] > KNOWN * (known or 0):
         x, error = held_out(prior, operator, b)
@@ -83,11 +93,9 @@ def with_found_noise(
 def _inpainted(prior: ConvLFISTA, mask: Mask, b: Tensor, clipped: Tensor | None) -> tuple[Tensor, Noise]:
     """Under photon noise, through Anscombe's transform."""
     known = mask.mask.cpu() != 0
-    found = noise_behind_mask(b, known, clipped)
-    share = counted_share(found.levels[0], b[known].std().item() if known.sum() > 1 else 0.0)
-    if not share:
+    found = noise_in_pixels(b, known, clipped)
+    if not (share := _prior_share(found, b[known])):
         return through(prior, mask, b, 0.0), Noise(WHITE, [0.0])
-    share *= BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * found.plainness**2
     if not found.lines:
         return through(prior, mask, b, share * found.levels[0]), found
     light = smoothed(consistency_of(mask, b).start(b[None], b[None])[0])
@@ -97,3 +105,9 @@ def _inpainted(prior: ConvLFISTA, mask: Mask, b: Tensor, clipped: Tensor | None)
         return through(prior, mask, b, share * harmful_level(light[None], found.lines)), found
     values = mask.like(b)(stabilised(b[None], found.lines))[0]
     return unstabilised(through(prior, mask, values, share)[None], found.lines)[0], found
+
+
+def _prior_share(found: Noise, values: Tensor) -> float:
+    """Of the level that was read in pixels with these `values`."""
+    counted = counted_share(found.levels[0], values.std().item()) if found.levels[0] else 0.0
+    return counted * (BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * found.plainness**2)

@@ -10,7 +10,7 @@ from unfold.errors import check_positive
 from unfold.imaging.clipped_noise import declip, read_channels
 from unfold.imaging.denoising import denoised
 from unfold.imaging.faults import mended_signal, pictured_by
-from unfold.imaging.noise_behind import restored_behind, with_found_noise
+from unfold.imaging.noise_behind import restored_behind, restored_behind_blur, with_found_noise
 from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
 from unfold.imaging.pixels import Pixels, mixed
@@ -43,7 +43,7 @@ class Restorer:
     #: Whether the operator may be of any kind.
     is_general: bool = False
     #: Whether the prior has given smooth noise the edges of a scene, as it does unless pixels were measured.
-    is_sharpened: bool = False
+    is_sharpened: bool = True
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
     repairs: Counter[str] = field(default_factory=Counter)
@@ -52,23 +52,25 @@ class Restorer:
         """`b` is the user's over `unit`. `clipped` is true at pixels that show too little noise."""
         if (level := given_level(self.noise, unit)) is not None:
             return through(self.prior, operator, b, level)
+        self.is_sharpened = not picks_pixels(operator)
         if self.is_general:
             image, found = self._behind_any(operator, b, unit)
         else:
             image, found = with_found_noise(self.prior, operator, b, clipped=clipped)
         self.found.append(found.scaled(unit))
-        self.is_sharpened = not picks_pixels(operator)
         return image
 
     def _behind_any(self, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
         """A measurement that is a picture has the faults of one, and is clipped as one."""
         if (known := pictured_by(operator, b)) is None:
-            return restored_behind(self.prior, operator, b, unit)
+            return restored_behind(self.prior, operator, b)
+        self.is_sharpened = False
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
-        may_be_clipped = b.min().item() >= 0
-        image, found = restored_behind(self.prior, operator, b, unit, may_be_clipped and bool(known.all()))
-        if may_be_clipped and picks_pixels(operator) and any(found.levels):
+        if known.all() and not picks_pixels(operator):
+            return restored_behind_blur(self.prior, operator, b, unit)
+        image, found = restored_behind(self.prior, operator, b)
+        if b.min() >= 0 and picks_pixels(operator) and any(found.levels):
             found = found.clipped_in(noisy := read_channels(b[None], known))
             declip(image[None], noisy, found.ends)
         return image, found

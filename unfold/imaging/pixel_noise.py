@@ -1,10 +1,9 @@
-"""White or photon noise in the pixels that a mask keeps, read in groups of the nearest ones.
+"""White or photon noise in measured pixels, behind a mask or a blur, read in groups of the nearest ones.
 
 A reconstruction would hide the noise, since what it fills in is smooth.
 """
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import torch
@@ -26,14 +25,14 @@ DRAWN = 0.85
 BY_CHANCE = 4
 #: The evidence for a floor under a scene that has no detail of its own.
 PLAIN_EVIDENCE = 0.12
-#: Fields under this slope can explain noise away, but texture passes for it in a fit without them, of this weight.
-STEEP, BOLD = 2, 0.35
+#: The roughest field can explain noise away, but texture passes for it in a fit without that, which has this weight.
+BOLD = 0.35
 #: The fields repeat after this many pixels.
 PERIOD = 256
 
 
-def noise_behind_mask(b: Tensor, known: Tensor, clipped: Tensor | None = None) -> Noise:
-    """`clipped` is true where a colour that `b` is mixed from is at the end of its range."""
+def noise_in_pixels(b: Tensor, known: Tensor, clipped: Tensor | None = None, blur: Tensor | None = None) -> Noise:
+    """`clipped` is true where a colour that `b` is mixed from is at the end of its range. `blur` is a kernel."""
     places, values = known.nonzero(), b[known].to(torch.promote_types(b.dtype, torch.float64))
     if len(values) < GROUP:
         return Noise(WHITE, [0.0])
@@ -44,7 +43,7 @@ def noise_behind_mask(b: Tensor, known: Tensor, clipped: Tensor | None = None) -
     if not len(groups):
         return Noise(WHITE, [0.0])
     groups = _spread_over_light(groups, light, min(MOST_READ, OVERLAP * len(values) // GROUP))
-    directions, fields = _bases(places[groups])
+    directions, fields = _bases(places[groups], _covariances(blur))
     powers = (values[groups][:, None] @ directions.to(values))[:, 0].abs().square()
     means = _lights(light[groups]) * (not values.is_complex())
     gain, offset, evidence = _floor(powers, means, fields, overlap=groups.numel() / len(groups.unique()))
@@ -55,11 +54,11 @@ def noise_behind_mask(b: Tensor, known: Tensor, clipped: Tensor | None = None) -
 
 
 def _floor(powers: Tensor, means: Tensor, fields: Tensor, overlap: float) -> Floor:
-    """Between that under all fields, and that under the steep ones alone."""
+    """Between that under all fields, and that without the roughest."""
     white = torch.ones_like(fields[:1])
     sure = likeliest_floor(powers, means, fields, white, overlap)
     means = means * bool(sure.evidence)  # texture grows with the light too
-    bold = likeliest_floor(powers, means, fields[torch.tensor(SLOPES) > STEEP], white, overlap)
+    bold = likeliest_floor(powers, means, fields[torch.tensor(SLOPES) > min(SLOPES)], white, overlap)
     gain, offset, _ = np.average([sure, bold], 0, [1 - BOLD, BOLD]).tolist()
     return Floor(gain, offset, sure.evidence)
 
@@ -101,20 +100,20 @@ def _lights(members: Tensor) -> Tensor:
     return means.clamp(min=means.min() + BY_CHANCE * members[means.argmin()].std() / GROUP**0.5)
 
 
-def _bases(places: Tensor) -> tuple[Tensor, Tensor]:
+def _bases(places: Tensor, by_distance: Tensor) -> tuple[Tensor, Tensor]:
     """Each group's principal directions under the first field, and each field's usual power in them."""
     rows, columns = ((places[:, :, None] - places[:, None]) % PERIOD).unbind(-1)
-    covariances = _covariances()[:, rows, columns]
+    covariances = by_distance[:, rows, columns]
     others = torch.linalg.qr(covariances.new_ones(GROUP, 1), "complete").Q[:, 1:]
     directions = others @ torch.linalg.eigh(others.T @ covariances[0] @ others).eigenvectors
     powers = (covariances @ directions * directions).sum(2)
     return directions, (powers / powers[..., : GROUP // 2].mean(2, keepdim=True)).mean(1)
 
 
-@cache
-def _covariances() -> Tensor:
-    """(slope, rows apart, columns apart)"""
+def _covariances(blur: Tensor | None) -> Tensor:
+    """(field, rows apart, columns apart)"""
     along = torch.fft.fftfreq(PERIOD, dtype=torch.float64)
     frequencies = torch.hypot(along[:, None], along)
     frequencies[0, 0] = torch.inf
-    return torch.fft.ifft2(torch.stack([frequencies**-slope for slope in SLOPES])).real
+    passed = 1.0 if blur is None else torch.fft.fft2(blur.double(), frequencies.shape).abs().square()
+    return torch.fft.ifft2(torch.stack([passed * frequencies**-slope for slope in SLOPES])).real

@@ -10,7 +10,7 @@ from skimage import data
 
 from helpers import psnr
 from unfold import imaging
-from unfold.imaging.masked_noise import noise_behind_mask
+from unfold.imaging.pixel_noise import noise_in_pixels
 
 SHAPE = (80, 80)
 CLEAN = data.camera()[40:120, 130:210].astype(float)
@@ -26,7 +26,7 @@ def mask(rng, kind):
 
 
 def read(image, known):
-    return noise_behind_mask(torch.tensor(image * known), torch.tensor(known))
+    return noise_in_pixels(torch.tensor(image * known), torch.tensor(known))
 
 
 @pytest.mark.parametrize("kind", [0.15, 0.5, 1.0, "holes", "grid"])
