@@ -53,7 +53,7 @@ def reconstruct(
         if tol is not None:
             raise InputError("a prior solves no problem to a tolerance: leave out tol.")
         operator = network.problem.operator if operator is None else operator
-        return tasks.reconstruct(b, operator, noise, shape=shape, checkpoint=network)
+        return tasks.reconstruct(b, operator, noise, shape=shape, checkpoint=None if checkpoint is None else network)
     if noise is not None or shape is not None:
         raise InputError(f"{network.name} has its noise and shape from its training: leave out noise and shape.")
     if operator is not None:
