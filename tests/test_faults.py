@@ -49,7 +49,7 @@ def test_they_cost_little_beside_other_noise(rng, caplog, clean, restore, fault)
     assert [fault in note for note in notes(caplog)] == [False, True]
 
 
-@pytest.mark.parametrize("restore", ["mask", "blur"], indirect=True)
+@pytest.mark.parametrize("restore", ["mask", "sparse matrix", "blur"], indirect=True)
 def test_clipped_black_comes_back(rng, clean, restore):
     scene = np.where(np.arange(96) < 48, 0, clean)
     result = restore(scene, lambda picture: rng.normal(picture, 25).clip(0))

@@ -5,12 +5,14 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage
+from scipy import ndimage, sparse
 from skimage import data
 
-from helpers import psnr
+from helpers import grain, psnr
 from unfold import imaging
+from unfold.imaging.masks import as_mask
 from unfold.imaging.pixel_noise import noise_in_pixels
+from unfold.problems import Convolution, Dense, Mask
 
 SHAPE = (80, 80)
 CLEAN = data.camera()[40:120, 130:210].astype(float)
@@ -64,3 +66,28 @@ def test_the_level_follows_the_scale_and_ignores_an_offset(scale, offset):
 def test_what_is_filled_in_does_not_hide_strong_noise(rng, kind):
     noisy, known = rng.normal(CLEAN, 25), mask(rng, kind)
     assert psnr(imaging.inpaint(noisy, known), CLEAN) > psnr(imaging.inpaint(noisy, known, 25), CLEAN) - 0.3
+
+
+def test_rows_of_the_identity_are_a_mask_in_any_order(rng):
+    noisy, known = rng.normal(CLEAN, 25), mask(rng, "holes")
+    rows = sparse.eye(known.size, format="csr")[rng.permutation(np.flatnonzero(known))]
+    by_rows = imaging.reconstruct(rows @ noisy.ravel(), rows, shape=SHAPE)
+    np.testing.assert_allclose(by_rows, imaging.reconstruct(noisy * known, Mask(known)), atol=0.01)
+
+
+def test_a_mask_as_an_operator_is_cleaned_as_by_inpaint(rng):
+    noisy, known = ndimage.gaussian_filter(CLEAN, 1) + grain(rng, SHAPE), mask(rng, 0.7)
+    assert psnr(imaging.reconstruct(noisy * known, Mask(known)), imaging.inpaint(noisy, known)) > 50
+
+
+def test_noise_is_found_behind_a_blur_that_lets_little_through(rng):
+    kernel = ndimage.gaussian_filter(np.pad([[1.0]], 14), 5, mode="constant")
+    blurred = rng.normal(ndimage.convolve(CLEAN, kernel, mode="wrap"), 3)
+    assert psnr(imaging.reconstruct(blurred, Convolution(kernel, SHAPE)), CLEAN) > psnr(blurred, CLEAN) + 1
+
+
+def test_other_matrices_are_no_mask(rng):
+    identity = np.eye(16)
+    for matrix in 2 * identity[:8], identity[[0, 0, 1]], (identity[:8] + identity[8:]) / 2:
+        operator = Dense(matrix, (4, 4))
+        assert as_mask(operator, torch.ones(len(matrix)))[0] is operator

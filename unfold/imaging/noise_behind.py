@@ -7,13 +7,14 @@ from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
 from unfold.imaging.blurred_noise import kernel_of, made_ready, noise_in_blurred
 from unfold.imaging.clipped_noise import at_either_end
 from unfold.imaging.held_out import held_out
+from unfold.imaging.masks import picks_pixels
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
 from unfold.imaging.pixel_noise import noise_in_pixels
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import consistency_of, through
 from unfold.imaging.removed_noise import smoothed
-from unfold.imaging.shown_noise import GRAIN, counted_share, noise_shown_in, picks_pixels
+from unfold.imaging.shown_noise import GRAIN, counted_share, noise_shown_in
 from unfold.imaging.spectrum_noise import noise_in_spectrum
 from unfold.imaging.variance_lines import harmful_level, stabilised, unstabilised
 from unfold.networks.conv_lfista import ConvLFISTA

@@ -10,13 +10,14 @@ from unfold.errors import check_positive
 from unfold.imaging.clipped_noise import declip, read_channels
 from unfold.imaging.denoising import denoised
 from unfold.imaging.faults import mended_signal, pictured_by
+from unfold.imaging.masks import as_mask, picks_pixels
 from unfold.imaging.noise_behind import restored_behind, restored_behind_blur, with_found_noise
 from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
 from unfold.imaging.sharpened_noise import sharpened_noise
-from unfold.imaging.shown_noise import GRAIN, picks_pixels
+from unfold.imaging.shown_noise import GRAIN
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
 
@@ -62,6 +63,8 @@ class Restorer:
 
     def _behind_any(self, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
         """A measurement that is a picture has the faults of one, and is clipped as one."""
+        if not self.is_chosen:  # the user's own prior may have been tuned with the operator as it is
+            operator, b = as_mask(operator, b)
         if (known := pictured_by(operator, b)) is None:
             return restored_behind(self.prior, operator, b)
         self.is_sharpened = False

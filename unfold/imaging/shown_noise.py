@@ -1,7 +1,6 @@
 """Noise behind any operator, as it shows in a reconstruction that takes the measurement for exact."""
 
 import math
-from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -16,7 +15,7 @@ from unfold.imaging.prior_solver import consistency_of
 from unfold.imaging.removed_noise import Removals
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level, variance_lines
 from unfold.networks.consistency import Consistency
-from unfold.problems import Mask, Operator
+from unfold.problems import Operator
 
 #: The share of a reconstruction's patches in which noise is read. In more of them, texture would pass for it.
 FLATTEST = 0.02
@@ -52,11 +51,6 @@ def counted_share(level: float, contrast: float) -> float:
     """Of a reading, the rest of which is the scene's own grain."""
     share = level**2 / (level**2 + (GRAIN * contrast) ** 2) if level else 0.0
     return share if share * level > NEGLIGIBLE * contrast else 0.0
-
-
-def picks_pixels(operator: Operator) -> TypeGuard[Mask]:
-    """Anscombe's transform of its measurements is then that of the image."""
-    return type(operator) is Mask and bool(((operator.mask == 0) | (operator.mask == 1)).all())
 
 
 def _shown_share(data: Consistency, b: Tensor, x: Tensor) -> float:
