@@ -68,6 +68,12 @@ def test_what_is_filled_in_does_not_hide_strong_noise(rng, kind):
     assert psnr(imaging.inpaint(noisy, known), CLEAN) > psnr(imaging.inpaint(noisy, known, 25), CLEAN) - 0.3
 
 
+def test_strong_smooth_noise_on_a_plain_scene_is_not_taken_for_exact(rng):
+    plain = np.linspace(90, 130, 80) * np.ones(SHAPE)
+    noisy, known = plain + 80 * ndimage.gaussian_filter(rng.normal(size=SHAPE), 1.1), mask(rng, 0.5)
+    assert psnr(imaging.inpaint(noisy, known), plain) > psnr(imaging.inpaint(noisy, known, 0), plain) + 6
+
+
 def test_rows_of_the_identity_are_a_mask_in_any_order(rng):
     noisy, known = rng.normal(CLEAN, 25), mask(rng, "holes")
     rows = sparse.eye(known.size, format="csr")[rng.permutation(np.flatnonzero(known))]

@@ -39,6 +39,8 @@ class Noise:
     follows_colours: bool = False
     #: The ends of the range, of 0 and 1, at which it may be clipped.
     ends: tuple[float, ...] = ()
+    #: The standard deviation of smooth noise that is surely there too, and is left for the restored image.
+    smooth: float = 0.0
     #: Whether the user gave it, so that it is Gaussian and of just this level.
     is_given: bool = False
 
@@ -58,7 +60,7 @@ class Noise:
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
         lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
-        return replace(self, levels=[level * unit for level in self.levels], lines=lines)
+        return replace(self, levels=[level * unit for level in self.levels], lines=lines, smooth=self.smooth * unit)
 
     def described(self) -> str:
         if not any(self.levels):

@@ -27,6 +27,8 @@ BY_CHANCE = 4
 PLAIN_EVIDENCE = 0.12
 #: The roughest field can explain noise away, but texture passes for it in a fit without that, which has this weight.
 BOLD = 0.35
+#: Noise that is smoothed by a Gaussian of each width needs this evidence, which clean texture seldom gives.
+SMOOTH_EVIDENCE = {0.7: 0.018, 1.1: 0.07}
 #: The fields repeat after this many pixels.
 PERIOD = 256
 
@@ -43,10 +45,14 @@ def noise_in_pixels(b: Tensor, known: Tensor, clipped: Tensor | None = None, blu
     if not len(groups):
         return Noise(WHITE, [0.0])
     groups = _spread_over_light(groups, light, min(MOST_READ, OVERLAP * len(values) // GROUP))
-    directions, fields = _bases(places[groups], _covariances(blur))
+    directions, spectra = _bases(places[groups], _covariances(blur))
     powers = (values[groups][:, None] @ directions.to(values))[:, 0].abs().square()
     means = _lights(light[groups]) * (not values.is_complex())
-    gain, offset, evidence = _floor(powers, means, fields, overlap=groups.numel() / len(groups.unique()))
+    fields, smooth = spectra[: len(SLOPES)], spectra[len(SLOPES) :]
+    overlap = groups.numel() / len(groups.unique())
+    gain, offset, evidence = _floor(powers, means, fields, overlap)
+    if not (gain or offset):
+        return Noise(WHITE, [0.0], smooth=_smooth_level(powers, fields, smooth, overlap))
     noise = of_line(gain, offset, light.mean().item())
     if gain * means.max() + offset < LEAST_RISE * (gain * means.min() + offset):
         noise = Noise(WHITE, noise.levels)
@@ -61,6 +67,14 @@ def _floor(powers: Tensor, means: Tensor, fields: Tensor, overlap: float) -> Flo
     bold = likeliest_floor(powers, means, fields[torch.tensor(SLOPES) > min(SLOPES)], white, overlap)
     gain, offset, _ = np.average([sure, bold], 0, [1 - BOLD, BOLD]).tolist()
     return Floor(gain, offset, sure.evidence)
+
+
+def _smooth_level(powers: Tensor, fields: Tensor, shapes: Tensor, overlap: float) -> float:
+    for shape, needed in zip(shapes, SMOOTH_EVIDENCE.values(), strict=True):
+        floor = likeliest_floor(powers, powers.new_zeros(len(powers)), fields, shape[None] / shape.mean(), overlap)
+        if floor.evidence > needed:
+            return floor.offset**0.5
+    return 0.0
 
 
 def _groups(places: Tensor) -> Tensor:
@@ -111,9 +125,10 @@ def _bases(places: Tensor, by_distance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _covariances(blur: Tensor | None) -> Tensor:
-    """(field, rows apart, columns apart)"""
+    """(field, rows apart, columns apart). The last fields are smooth noise."""
     along = torch.fft.fftfreq(PERIOD, dtype=torch.float64)
     frequencies = torch.hypot(along[:, None], along)
+    smooth = [(-((2 * torch.pi * width * frequencies) ** 2)).exp() for width in SMOOTH_EVIDENCE]
     frequencies[0, 0] = torch.inf
     passed = 1.0 if blur is None else torch.fft.fft2(blur.double(), frequencies.shape).abs().square()
-    return torch.fft.ifft2(torch.stack([passed * frequencies**-slope for slope in SLOPES])).real
+    return torch.fft.ifft2(torch.stack([*(passed * frequencies**-slope for slope in SLOPES), *smooth])).real

@@ -23,6 +23,8 @@ from unfold.problems import Operator
 
 #: Those of the blind denoiser and of the prior.
 CLEANING_PASSES = 2
+#: Smooth noise does as much harm as white noise of at least this many times its level.
+SMOOTH_HARM = 3
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -43,7 +45,7 @@ class Restorer:
     is_chosen: bool
     #: Whether the operator may be of any kind.
     is_general: bool = False
-    #: Whether the prior has given smooth noise the edges of a scene, as it does unless pixels were measured.
+    #: Whether the prior has given smooth noise the edges of a scene, as it always does unless pixels were measured.
     is_sharpened: bool = True
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
@@ -86,7 +88,8 @@ class Restorer:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
             only = self.prior if self.is_chosen else None
-            if self.is_sharpened and left.kind == CORRELATED:
+            is_missed = len(planes) == 1 and left.levels[0] * pixels.unit < SMOOTH_HARM * _median(self.found).smooth
+            if (self.is_sharpened or is_missed) and left.kind == CORRELATED:
                 left = sharpened_noise(opponent, left, pixels.black, pixels.exposure)
                 only = only if left.lines else self.prior  # the blind denoiser would leave much of it
             # Less is the scene's own grain. Faint white noise has been removed once already.
