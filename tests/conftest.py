@@ -43,7 +43,9 @@ def rng():
 
 @pytest.fixture(autouse=True)
 def quick_figures(monkeypatch):
-    """No fitted margins, and no pixels for TensorBoard. The shared runs are made before this, and have both."""
+    """No fitted margins, ticks or pixels for TensorBoard. The shared runs are made before this, and have all."""
+    monkeypatch.setattr("matplotlib.axis.Axis.draw", lambda *_: None)
+    monkeypatch.setattr("matplotlib.axes.Axes._update_title_position", lambda *_: None)
     monkeypatch.setattr("matplotlib.layout_engine.ConstrainedLayoutEngine.execute", lambda *_: None)
     monkeypatch.setattr("torch.utils.tensorboard.writer.figure_to_image", lambda *_: np.zeros((3, 1, 1), "u1"))
 
