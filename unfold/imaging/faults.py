@@ -10,6 +10,8 @@ from torch import Tensor
 
 from unfold.imaging.bands import remove_bands
 from unfold.imaging.pixels import Pixels
+from unfold.imaging.stuck_pixels import stuck_in
+from unfold.io.images import in_type
 from unfold.problems import Operator
 
 #: An operator gives pictures if it keeps a ramp within this share, but for a gain, in most of what it measures.
@@ -18,9 +20,23 @@ MOST = 0.6
 
 
 def mended_pixels(image: Any, known: np.ndarray | None = None) -> Pixels:
-    pixels = Pixels(image, known, is_blind=True)
+    pixels = Pixels(image, known, _without_stuck)
     remove_bands(pixels)
     return pixels
+
+
+def _without_stuck(pixels: np.ndarray, known: np.ndarray | None) -> tuple[np.ndarray, Counter[str]]:
+    """A copy, if there are any."""
+    if pixels.dtype.kind not in "iuf":
+        return pixels, Counter()
+    mended, count = pixels, 0
+    for place in np.ndindex(pixels.shape[:2]):
+        numbers, values = stuck_in(pixels[place], None if known is None else known[place])
+        if len(numbers):
+            mended = mended if count else pixels.copy()
+            mended[place].flat[numbers] = in_type(values, pixels.dtype)
+            count += len(numbers)
+    return mended, +Counter(stuck=count)
 
 
 def pictured_by(operator: Operator, b: Tensor) -> np.ndarray | None:

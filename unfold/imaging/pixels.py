@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from unfold.errors import InputError
-from unfold.imaging.stuck_pixels import stuck_in
 from unfold.imaging.tints import tint_of
 from unfold.io.images import in_type
 from unfold.storage import check_fits
@@ -23,6 +22,8 @@ OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [
 STRIP_PIXELS = 2**19
 #: The usual values of white. Noise that is not clipped may exceed them by this factor.
 WHITES, OVERSHOOT = (1, 255, 65535), 1.5
+
+Mend = Callable[[np.ndarray, np.ndarray | None], tuple[np.ndarray, Counter[str]]]
 
 
 def mixed(channels: Tensor, back: bool = False) -> Tensor:
@@ -66,10 +67,10 @@ class Pixels:
     """`planes` is (images, channels, rows, columns), as (pixels − level) / unit. Alpha is left out, and comes back.
 
     `known` is a mask for the image or its rows and columns. The other pixels may hold anything.
-    With `is_blind`, stuck pixels are replaced.
+    `mend` takes the pixels in the planes' shape and their mask, and gives those to use and its repairs.
     """
 
-    def __init__(self, image: Any, known: np.ndarray | None = None, is_blind: bool = False) -> None:
+    def __init__(self, image: Any, known: np.ndarray | None = None, mend: Mend | None = None) -> None:
         self.given = image
         self.array = as_array(image, "the image")
         check_fits("the image", self.array.shape, 4)
@@ -80,9 +81,9 @@ class Pixels:
         # Where colours have masks of their own, as on a sensor, they cannot be mixed.
         self.is_mixed = self.colours == 3 and (self.known is None or (self.known == self.known[:, :1]).all())
         view = view.reshape(-1, *view.shape[-3:])
-        view, stuck = self._without_stuck(view) if is_blind and view.dtype.kind in "iuf" else (view, 0)
+        view, repairs = mend(view, self.known) if mend else (view, Counter())
         #: The counts of the "stuck" values, and of the images with banding in their "rows" or "columns".
-        self.repairs = +Counter(stuck=stuck)
+        self.repairs = repairs
         #: The channels that are written back.
         self._channels = self.colours
         self._tint = tint_of(partial(self._known_colours, view)) if self.is_mixed else None
@@ -124,17 +125,6 @@ class Pixels:
         if not known.any((2, 3)).all():
             raise InputError("the mask keeps nothing: give 1 for the known pixels, and 0 for those to fill.")
         return known
-
-    def _without_stuck(self, view: np.ndarray) -> tuple[np.ndarray, int]:
-        """A copy, if there are any, and their count."""
-        mended, count = view, 0
-        for place in np.ndindex(view.shape[:2]):
-            numbers, values = stuck_in(view[place], None if self.known is None else self.known[place])
-            if len(numbers):
-                mended = mended if count else view.copy()
-                mended[place].flat[numbers] = in_type(values, view.dtype)
-                count += len(numbers)
-        return mended, count
 
     def _known_colours(self, view: np.ndarray) -> Iterator[np.ndarray]:
         """In parts of (3, pixels)."""
