@@ -74,6 +74,11 @@ def test_strong_smooth_noise_on_a_plain_scene_is_not_taken_for_exact(rng):
     assert psnr(imaging.inpaint(noisy, known), plain) > psnr(imaging.inpaint(noisy, known, 0), plain) + 6
 
 
+def test_noise_is_found_in_a_picture_that_is_smaller_than_a_group(rng):
+    noisy = rng.normal(100, 10, (6, 6))
+    assert imaging.inpaint(noisy, np.ones((6, 6))).std() < noisy.std() / 2
+
+
 def test_rows_of_the_identity_are_a_mask_in_any_order(rng):
     noisy, known = rng.normal(CLEAN, 25), mask(rng, "holes")
     rows = sparse.eye(known.size, format="csr")[rng.permutation(np.flatnonzero(known))]

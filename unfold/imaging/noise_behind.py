@@ -10,7 +10,7 @@ from unfold.imaging.held_out import held_out
 from unfold.imaging.masks import picks_pixels
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
-from unfold.imaging.pixel_noise import noise_in_pixels
+from unfold.imaging.pixel_noise import LEAST_PIXELS, noise_in_pixels
 from unfold.imaging.pixels import exposure_of
 from unfold.imaging.prior_solver import consistency_of, through
 from unfold.imaging.removed_noise import smoothed
@@ -84,7 +84,7 @@ def with_found_noise(
         known = known or 0.0
     if known is not None:
         return through(prior, operator, b, known), Noise(WHITE, [known])
-    if picks_pixels(operator):
+    if picks_pixels(operator) and b.numel() >= LEAST_PIXELS:
         return _inpainted(prior, operator, b, clipped)
     x = through(prior, operator, b, 0.0)
     found = noise_shown_in(x, operator, b)

@@ -15,6 +15,8 @@ from unfold.imaging.variance_lines import LEAST_RISE
 
 #: The pixels of a group. Each pixel is in about OVERLAP groups, unless that makes too many.
 GROUP, OVERLAP = 40, 3
+#: A smaller picture has too few groups.
+LEAST_PIXELS = 8 * GROUP
 #: Of at most the first number of groups, at most the second is read.
 MOST_DRAWN, MOST_READ = 16384, 512
 #: A group counts as whole with up to this share of its pixels at an end of the range.
