@@ -6,16 +6,19 @@ from skimage import data
 from tqdm import tqdm
 
 from helpers import grain
-from unfold import imaging
+from unfold import imaging, problems
 
 
-@pytest.mark.parametrize("task", ["inpaint", "image_cs"])
+@pytest.mark.parametrize("task", ["inpaint", "image_cs", "weights"])
 def test_the_bar_is_not_full_before_the_last_reconstruction(rng, monkeypatch, task):
     shares = []
     monkeypatch.setattr(tqdm, "update", lambda bar, pixels: shares.append(pixels / bar.total))
     noisy, matrix = data.camera()[40:88, 150:198] + rng.normal(0, 10, (48, 48)), rng.normal(size=(128, 256))
     if task == "inpaint":
         imaging.inpaint(noisy, rng.random((48, 48)) < 0.9)
+    elif task == "weights":
+        weights = rng.uniform(0.5, 1, (40, 40))  # too small to be cleaned, so only the reconstructions count
+        imaging.reconstruct(weights * noisy[:40, :40], problems.Mask(weights))
     else:
         imaging.image_cs(noisy.reshape(3, 16, 3, 16).swapaxes(1, 2).reshape(3, 3, 256) @ matrix.T, matrix)
     assert 0.9 < sum(shares) < 1.2

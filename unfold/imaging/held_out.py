@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfold.imaging.prior_solver import through
+from unfold.imaging.prior_solver import trial
 from unfold.imaging.spectrum_noise import outer_half
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Operator
@@ -19,12 +19,12 @@ def held_out(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, 
     if isinstance(operator, Fourier):
         held = _outer_samples(operator, b)
         rest = Fourier(operator.mask.cpu() * ~held, operator.real, bool(operator.centred))
-        x = through(prior, rest, b * ~held, 0.0)
+        x = trial(prior, rest, b * ~held)
     else:
         assert isinstance(operator, BlockSensing)
         held = torch.arange(b.shape[-1]).flip(0) % EVERY == 0
         rest = BlockSensing(operator.dense.matrix.cpu()[~held], operator.blocks)
-        x = through(prior, rest, b[..., ~held], 0.0)
+        x = trial(prior, rest, b[..., ~held])
     return x, (b - operator.like(b)(x[None])[0])[..., held].abs().square().mean().sqrt().item()
 
 

@@ -12,7 +12,7 @@ from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
 from unfold.imaging.pixel_noise import LEAST_PIXELS, noise_in_pixels
 from unfold.imaging.pixels import exposure_of
-from unfold.imaging.prior_solver import consistency_of, through
+from unfold.imaging.prior_solver import consistency_of, through, trial
 from unfold.imaging.removed_noise import smoothed
 from unfold.imaging.shown_noise import GRAIN, counted_share, noise_shown_in
 from unfold.imaging.spectrum_noise import noise_in_spectrum
@@ -86,7 +86,7 @@ def with_found_noise(
         return through(prior, operator, b, known), Noise(WHITE, [known])
     if picks_pixels(operator) and b.numel() >= LEAST_PIXELS:
         return _inpainted(prior, operator, b, clipped)
-    x = through(prior, operator, b, 0.0)
+    x = trial(prior, operator, b)
     found = noise_shown_in(x, operator, b)
     return through(prior, operator, b, found.levels[0]) if found.levels[0] else x, found
 

@@ -1,5 +1,6 @@
 """Runs the prior behind an operator, with a progress bar, and for a large image in tiles that fade into each other."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,10 +12,10 @@ from tqdm import tqdm
 
 from unfold.errors import InputError
 from unfold.imaging.devices import Checkpoint, device_for, placed
-from unfold.networks.consistency import Consistency
-from unfold.networks.conv_lfista import ConvLFISTA
+from unfold.networks.consistency import Consistency, kind_of
+from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.networks.saving import shipped_on
-from unfold.priors.tiles import blended, counted_by, spans
+from unfold.priors.tiles import blended, counted_by, expect_more, spans
 from unfold.problems import Operator
 from unfold.problems.restoration import Restoration
 
@@ -50,6 +51,12 @@ def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> T
     device = next(prior.parameters()).device
     (x,) = deque(prior.on(Restoration(operator, noise)).iterates(b[None].to(device), guarded=False), maxlen=1)
     return x[0].cpu()
+
+
+def trial(prior: ConvLFISTA, operator: Operator, b: Tensor) -> Tensor:
+    """A first reconstruction, which takes the signal for exact. The bar makes room for a second."""
+    expect_more(ITERATIONS[kind_of(operator)] * math.prod(operator.input_shape))
+    return through(prior, operator, b, 0.0)
 
 
 def consistency_of(operator: Operator, b: Tensor) -> Consistency:

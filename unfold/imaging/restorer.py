@@ -45,8 +45,6 @@ class Restorer:
     is_chosen: bool
     #: Whether the operator may be of any kind.
     is_general: bool = False
-    #: Whether the prior has given smooth noise the edges of a scene, as it always does unless pixels were measured.
-    is_sharpened: bool = True
     found: list[Noise] = field(default_factory=list)
     left: list[Noise] = field(default_factory=list)
     repairs: Counter[str] = field(default_factory=Counter)
@@ -55,11 +53,11 @@ class Restorer:
         """`b` is the user's over `unit`. `clipped` is true at pixels that show too little noise."""
         if (level := given_level(self.noise, unit)) is not None:
             return through(self.prior, operator, b, level)
-        self.is_sharpened = not picks_pixels(operator)
         if self.is_general:
             image, found = self._behind_any(operator, b, unit)
         else:
             image, found = with_found_noise(self.prior, operator, b, clipped=clipped)
+            found = replace(found, is_pictured=picks_pixels(operator))
         self.found.append(found.scaled(unit))
         return image
 
@@ -69,27 +67,28 @@ class Restorer:
             operator, b = as_mask(operator, b)
         if (known := pictured_by(operator, b)) is None:
             return restored_behind(self.prior, operator, b)
-        self.is_sharpened = False
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
         if known.all() and not picks_pixels(operator):
-            return restored_behind_blur(self.prior, operator, b, unit)
-        image, found = restored_behind(self.prior, operator, b)
+            image, found = restored_behind_blur(self.prior, operator, b, unit)
+        else:
+            image, found = restored_behind(self.prior, operator, b)
         if b.min() >= 0 and picks_pixels(operator) and any(found.levels):
             found = found.clipped_in(noisy := read_channels(b[None], known))
             declip(image[None], noisy, found.ends)
-        return image, found
+        return image, replace(found, is_pictured=True)
 
     def clean(self, pixels: Pixels) -> None:
         """Removes the noise that is left in restored images."""
         if not self._cleans(pixels.planes):
             return
+        found = _median(self.found)
         for planes in pixels.planes:
             opponent = planes if pixels.is_mixed else mixed(planes)
             left = noise_of(opponent, pixels.black, pixels.exposure)
             only = self.prior if self.is_chosen else None
-            is_missed = len(planes) == 1 and left.levels[0] * pixels.unit < SMOOTH_HARM * _median(self.found).smooth
-            if (self.is_sharpened or is_missed) and left.kind == CORRELATED:
+            is_missed = len(planes) == 1 and left.levels[0] * pixels.unit < SMOOTH_HARM * found.smooth
+            if (is_missed or not found.is_pictured) and left.kind == CORRELATED:
                 left = sharpened_noise(opponent, left, pixels.black, pixels.exposure)
                 only = only if left.lines else self.prior  # the blind denoiser would leave much of it
             # Less is the scene's own grain. Faint white noise has been removed once already.
@@ -117,10 +116,8 @@ class Restorer:
         return self.noise is None and not images.is_complex() and min(images.shape[-2:]) >= LEAST_SIDE
 
     def passes(self, kind: str) -> int:
-        """The most that the networks make over an image. Finding the noise may take a reconstruction of its own."""
-        if self.noise is not None:
-            return ITERATIONS[kind]
-        return ITERATIONS[kind] * (1 if kind == "mask" else 2) + CLEANING_PASSES
+        """Those of the networks over an image, unless finding the noise takes a reconstruction of its own."""
+        return ITERATIONS[kind] + CLEANING_PASSES * (self.noise is None)
 
     def note(self) -> None:
         """The medians of all planes, tiles and signals."""
