@@ -49,7 +49,9 @@ def trained(name: str) -> unfold.Network:
         return from_presets(*([*keys, f"data.images={sys.argv[2]}"] for keys in stages))
     if name == "image_prior_2":
         keys = ["experiment=image_retuning", f"data.images={sys.argv[2]}"]
-        return from_presets(*([*keys, f"data.task={task}"] for task in ("fourier", "image_cs", "inpaint", "deblur")))
+        stages = [[f"data.task={task}"] for task in ("fourier", "image_cs", "inpaint", "deblur")]
+        stages.append(["data.task=general", "data.size=64", "trainer.max_steps=3300"])
+        return from_presets(*([*keys, *stage] for stage in stages))
     if name == "blind_denoiser":
         data = dict(zip(("images", "colour_images", "material_images"), sys.argv[2:], strict=True), held_out=40)
         keys = [f"model={name}", "model.extra_blocks=1", "model.fine_blocks=1", "training.batch_size=10"]

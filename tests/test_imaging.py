@@ -10,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, sparse
 from skimage import data, restoration
 
 import unfold
@@ -18,7 +18,7 @@ from helpers import quick_train
 from unfold import imaging
 from unfold import problems as p
 from unfold.applications import source_from
-from unfold.datasets.degradations import random_frequencies
+from unfold.datasets.degradations import random_frequencies, random_system
 from unfold.imaging import restoring
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
@@ -204,6 +204,13 @@ def test_a_prior_is_fine_tuned_through_an_operator():
     assert tuned.provenance["validation_nmse_db"] < start.provenance["validation_nmse_db"] - 0.5
 
 
+@pytest.mark.parametrize("side", [8, 21])
+def test_random_systems_fit_any_crop_and_keep_its_scale(rng, side):
+    ones = torch.ones(1, side, side)
+    peaks = [random_system(rng, side).like(ones)(ones).max().item() for _ in range(20)]
+    assert min(peaks) > 0.9 and max(peaks) < 2**0.5
+
+
 @pytest.mark.parametrize("noise", [0, 0.03])
 def test_block_sensing_with_any_random_matrix_is_close_to_orthonormal_rows(rng, noise):
     gaussian = rng.normal(size=(80, 256)) / 16
@@ -225,6 +232,16 @@ def test_the_default_prior_beats_the_first_on_spectra(rng, pattern, noise, gain)
     b = mask * (np.fft.fft2(clean, norm="ortho") + noise * (rng.normal(size=(64, 64, 2)) @ [1, 1j]) / 2**0.5)
     first, default = (imaging.reconstruct(b, operator, noise, checkpoint=name) for name in ("image_prior", None))
     assert psnr(default, clean) > psnr(first, clean) + gain
+
+
+@pytest.mark.parametrize("width", [0.3, 0.7])
+def test_a_noisy_blur_as_an_operator_goes_as_well_as_deblur(rng, width):
+    clean = data.camera()[60:124, 200:264].astype(float)
+    rows = ndimage.gaussian_filter1d(np.eye(64), width, axis=0)
+    noisy = rng.normal(rows @ clean @ rows.T, 15)
+    by_kernel = imaging.deblur(noisy, ndimage.gaussian_filter(np.pad([[1.0]], 3), width), 15)
+    by_matrix = imaging.reconstruct(noisy.ravel(), sparse.kron(rows, rows, "csr"), 15)
+    assert psnr(by_matrix, clean) > psnr(by_kernel, clean) - 0.3
 
 
 @pytest.mark.parametrize("task", ["denoise", "deblur", "inpaint"])

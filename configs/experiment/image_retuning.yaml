@@ -1,5 +1,5 @@
 # @package _global_
-# Goes on from image_prior with one task's schedule. image_prior_2 had data.task=fourier, image_cs, inpaint and deblur.
+# Goes on from image_prior with one task's schedule. image_prior_2 had all but denoise and mri.
 defaults:
   - image_schedules
 

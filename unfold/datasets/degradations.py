@@ -3,6 +3,7 @@
 import numpy as np
 
 from unfold.datasets.mri import grid
+from unfold.problems import Convolution, Mask, Operator, Radon
 
 
 def random_kernel(rng: np.random.Generator) -> np.ndarray:
@@ -23,6 +24,44 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray:
     else:
         kernel = (rng.uniform(1.5, 4) + 0.5 - np.hypot(rows, columns)).clip(0, 1)
     return kernel / kernel.sum()
+
+
+def slight_kernel(rng: np.random.Generator, width: float, room: int) -> np.ndarray:
+    """A Gaussian of up to this width, and at times next to no blur. Its side is under `room`."""
+    reach = min(7, room // 2 - 1)
+    distances = np.hypot(*np.indices([2 * reach + 1] * 2) - reach)
+    kernel = np.exp(-((distances / (width * rng.uniform(0.15, 1))) ** 2) / 2)
+    return kernel / kernel.sum()
+
+
+def random_system(rng: np.random.Generator, side: int) -> Operator:
+    """An operator of a kind that has no schedule of its own.
+
+    Behind a diffuser or many angles, the usual direction is far weaker than the strongest, and so has far more noise.
+    """
+    shape = (side, side)
+    kind = rng.choice(["lens", "diffuser", "downsampling", "tomography"], p=[0.25, 0.27, 0.18, 0.3])
+    if kind == "tomography":
+        sinograms = Radon(side, round(side * 2 ** rng.uniform(-3, 1)))
+        return Mask(np.full(sinograms.output_shape, 1 / side)) @ sinograms
+    if kind == "diffuser":
+        speckles = rng.random([rng.integers(side // 4, side * 2 // 3) | 1] * 2) ** (2 ** rng.uniform(1, 5))
+        return Convolution(speckles / speckles.sum(), shape)
+    if kind == "lens":
+        gains = 1 - rng.choice([0, 0.1, 0.25]) * np.hypot(*grid(shape)) ** 2
+        return Mask(gains) @ Convolution(slight_kernel(rng, 1.6, side), shape)
+    every = int(rng.integers(2, 5))
+    kept = (np.indices(shape) % every == 0).all(0)
+    return Mask(kept) @ Convolution(slight_kernel(rng, 0.7 * every, side), shape)
+
+
+def as_plainer(rng: np.random.Generator, images: np.ndarray) -> np.ndarray:
+    """Their corners enlarged, and of less contrast, as in a micrograph or a photograph of many pixels."""
+    from scipy.ndimage import zoom
+
+    factor = rng.uniform(1.5, 4)
+    enlarged = zoom(images, (1, factor, factor), order=2)[:, : images.shape[1], : images.shape[2]]
+    return rng.uniform(0.4, 1) * enlarged
 
 
 def random_holes(rng: np.random.Generator, shape: tuple[int, ...], kept: float) -> np.ndarray:

@@ -25,8 +25,11 @@ NOISE = {
     "image_cs": ((0.004, 0.12), 0.5),
     "fourier": ((0.003, 0.12), 0.55),
     "mri": ((0.002, 0.03), 0.0),
+    "general": ((0.002, 0.08), 0.2),
 }
-TASKS = (*NOISE, "general")
+TASKS = tuple(NOISE)
+#: These shares of the general task's problems have an operator of another task, and a plainer scene.
+OF_OTHER_TASKS, PLAINER = 0.3, 0.35
 #: A denoiser's squared error grows about as this power of the noise level, and is divided by it.
 NOISE_EXPONENT = 1.3
 #: The side of the crops that are validated and tested on, where the images allow it.
@@ -130,11 +133,11 @@ class Photographs(Source):
             ratio = ratio if pattern == "points" else max(ratio, 0.25)
             mask = degradations.random_frequencies(rng, shape, ratio, pattern) if mask is None else mask
             return MultiCoilFourier(mask, degradations.random_coils(rng, shape), centred=False)
-        return Identity((side, side))
+        return degradations.random_system(rng, side) if task == "general" else Identity((side, side))
 
     def case(self, problem: Problem, split: str, rng: np.random.Generator, count: int | None = None) -> Case:
         name = task = self.tasks[rng.integers(len(self.tasks))]
-        if name == "general":
+        if name == "general" and rng.random() < OF_OTHER_TASKS:
             task = str(rng.choice(["deblur", "inpaint", "image_cs", "fourier"]))
         smallest = min(min(image.shape) for image in self._photographs(split)) if count is None else 0
         if type(problem.operator) is Identity:
@@ -145,6 +148,8 @@ class Photographs(Source):
             task = "deblur"
         count = count or 1
         truth = self._crops(split, rng, count, operator.input_shape)
+        if name == "general" and rng.random() < PLAINER:
+            truth = degradations.as_plainer(rng, truth)
         if isinstance(operator, Fourier):
             truth = degradations.as_anatomy(rng, truth) if task == "mri" or rng.random() < 0.7 else truth
             truth = truth if operator.real else truth * degradations.random_phase(rng, operator.input_shape)
