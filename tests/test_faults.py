@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-import torch
 from scipy import ndimage, sparse
 from skimage import data, transform
 
 from helpers import notes, psnr
 from unfold import imaging
-from unfold.imaging.faults import pictured_by
-from unfold.problems import DCT, Convolution, Dense, Mask
+from unfold.problems import Convolution, Mask
 
 pytestmark = pytest.mark.usefixtures("with_notes")
 
@@ -63,13 +61,3 @@ def test_clipped_noise_is_found_behind_a_slight_blur_and_exact_data_stay_exact(r
     noisy = rng.normal(blurred, 10).clip(0)
     assert psnr(imaging.reconstruct(noisy, blur), scene) > psnr(imaging.reconstruct(noisy, blur, 10), scene) - 0.5
     assert psnr(imaging.reconstruct(blurred, blur), scene) > 55
-
-
-def test_only_a_mask_or_a_blur_gives_pictures(rng):
-    b, known = torch.ones(16, 16), rng.random((16, 16)) < 0.5
-    assert np.array_equal(pictured_by(Mask(known), b), known)
-    assert pictured_by(Convolution(3 * KERNEL, (16, 16)), b).all()
-    shuffled_rows = np.kron(rng.permutation(np.eye(16)), np.eye(16))
-    gains_of_rows = rng.uniform(0.5, 1, (16, 1)) * np.ones(16)
-    for operator in DCT((16, 16)), Dense(shuffled_rows, (16, 16)), Mask(gains_of_rows):
-        assert pictured_by(operator, b) is None

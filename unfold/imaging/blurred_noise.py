@@ -12,7 +12,6 @@ from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise
 from unfold.imaging.variance_lines import harmful_level
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.priors.tiles import expect_more
-from unfold.problems import Operator
 
 #: A blur leaves little texture to mistake for noise, so this plainness will do.
 BLURRED_PLAINNESS = 0.05
@@ -26,8 +25,6 @@ PHOTON_SHARE = 0.5
 SMOOTH, SMOOTH_HARM = 1.25, 3.3
 #: Noise in one part counts if it is this many times that of the flattest parts, and then by this factor.
 LOCAL_HARM = 1.5
-#: An operator's blur is read up to this many pixels from its peak.
-REACH = 31
 
 
 def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tensor) -> Noise:
@@ -46,16 +43,6 @@ def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tenso
         smooth = max(0, excess_level(plane, kernel, scene) - SMOOTH * white)
         levels.append(_safe(max(share * level, white + SMOOTH_HARM * smooth), plane, kernel))
     return Noise(CORRELATED, levels, ends=noise.ends) if is_correlated or levels != noise.levels else noise
-
-
-def kernel_of(operator: Operator, b: Tensor) -> Tensor:
-    """What an operator whose signals are pictures makes of a point in the middle."""
-    rows, columns = operator.input_shape
-    point = b.new_zeros(1, rows, columns)
-    point[0, rows // 2, columns // 2] = 1
-    response = operator.like(b)(point).reshape(rows, columns)
-    row, column = divmod(int(response.abs().argmax()), columns)
-    return response.roll((REACH - row, REACH - column), (0, 1))[: 2 * REACH + 1, : 2 * REACH + 1]
 
 
 def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) -> list[float]:

@@ -1,6 +1,5 @@
 """Mends a sensor's faults, in a picture or in a measurement that is one: stuck pixels, and then banding."""
 
-import math
 from collections import Counter
 from typing import Any
 
@@ -12,11 +11,6 @@ from unfold.imaging.bands import remove_bands
 from unfold.imaging.pixels import Pixels
 from unfold.imaging.stuck_pixels import stuck_in
 from unfold.io.images import in_type
-from unfold.problems import Operator
-
-#: An operator gives pictures if it keeps a ramp within this share, but for a gain, in most of what it measures.
-KEPT = 0.03
-MOST = 0.6
 
 
 def mended_pixels(image: Any, known: np.ndarray | None = None) -> Pixels:
@@ -37,19 +31,6 @@ def _without_stuck(pixels: np.ndarray, known: np.ndarray | None) -> tuple[np.nda
             mended[place].flat[numbers] = in_type(values, pixels.dtype)
             count += len(numbers)
     return mended, +Counter(stuck=count)
-
-
-def pictured_by(operator: Operator, b: Tensor) -> np.ndarray | None:
-    """The pixels that it measures, if its signals are pictures, as those of a mask or a blur are."""
-    rows, columns = operator.input_shape
-    if b.is_complex() or b.numel() != math.prod(operator.input_shape):
-        return None
-    ramp = (torch.linspace(1, 1.5, rows)[:, None] + torch.linspace(0, 0.5, columns)).to(b)
-    gains = operator.like(b)(ramp[None]).reshape(rows, columns) / ramp
-    if not (known := gains != 0).any():
-        return None
-    is_kept = (gains[known] / gains[known].median() - 1).abs() < KEPT
-    return known.numpy() if is_kept.float().mean() > MOST else None
 
 
 def mended_signal(b: Tensor, known: np.ndarray) -> tuple[Tensor, Counter[str]]:

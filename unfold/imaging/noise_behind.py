@@ -1,13 +1,15 @@
 """Restores a measurement whose noise is not given, and finds that noise behind its operator."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
-from unfold.imaging.blurred_noise import kernel_of, made_ready, noise_in_blurred
+from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.clipped_noise import at_either_end
 from unfold.imaging.held_out import held_out
 from unfold.imaging.masks import picks_pixels
+from unfold.imaging.measured_pictures import kernel_of
 from unfold.imaging.noise import WEAK, noise_in_weak_directions
 from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
 from unfold.imaging.pixel_noise import LEAST_PIXELS, noise_in_pixels
@@ -27,6 +29,8 @@ PREDICTED = 0.45
 KNOWN = 1.5
 #: The prior gets a share of a level that was read in pixels: from a busy scene's to a plain one's.
 BUSY_SHARE, PLAIN_SHARE = 0.9, 1.45
+#: Behind a blur it gets this share, since too little costs far more than too much.
+BLURRED_SHARE = 1.2
 #: Clipped noise reads low, and has a long tail. Its level is raised by this times the share of clipped pixels.
 CLIPPED_HARM = 2.5
 
@@ -36,22 +40,27 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
     return with_found_noise(prior, operator, b, _weak_level(operator, b))
 
 
-def restored_behind_blur(prior: ConvLFISTA, operator: Operator, b: Tensor, unit: float) -> tuple[Tensor, Noise]:
+def restored_behind_blur(
+    prior: ConvLFISTA, operator: Operator, b: Tensor, known: np.ndarray, unit: float
+) -> tuple[Tensor, Noise]:
     """For one whose signals are whole pictures. `b` is the user's over its peak, `unit`."""
-    picture = b.reshape(operator.input_shape)[None].clone()
-    kernel = kernel_of(operator, b)
+    picture = b.reshape(known.shape)[None].clone()
+    kernel = kernel_of(operator, b, known)
     if (weak := _weak_level(operator, b)) is None:
-        floor = noise_in_pixels(picture[0], torch.ones_like(picture[0], dtype=torch.bool), blur=kernel)
-        white = _prior_share(floor, b) * floor.levels[0]
+        floor = noise_in_pixels(picture[0], torch.from_numpy(known), blur=kernel)
+        read = _counted(floor, picture[0][known]) * floor.levels[0]
+        white = BLURRED_SHARE * read
         least = max(white, GRAIN * b.std().item())  # so slight a blur lets the scene's own grain through
     else:
-        least = white = weak
+        least = white = read = weak
+    if not known.all():
+        return through(prior, operator, b, white), Noise(WHITE, [read])
     # Smooth noise, as a camera's, has next to nothing in the weak directions of a blur.
     black = min(0.0, b.min().item())
     found = noise_in_blurred(picture, black, exposure_of(unit), kernel)
     is_clipped = not black and bool(found.ends)
     if not (found.kind == PHOTON or is_clipped or (found.kind == CORRELATED and found.levels[0] > least)):
-        return through(prior, operator, b, white), Noise(WHITE, [white])
+        return through(prior, operator, b, white), Noise(WHITE, [read])
     (level,) = made_ready(prior, picture, found, kernel)
     if found.kind != PHOTON:
         level = max(level, white * (1 + CLIPPED_HARM * is_clipped * at_either_end(b).float().mean().item()))
@@ -110,5 +119,8 @@ def _inpainted(prior: ConvLFISTA, mask: Mask, b: Tensor, clipped: Tensor | None)
 
 def _prior_share(found: Noise, values: Tensor) -> float:
     """Of the level that was read in pixels with these `values`."""
-    counted = counted_share(found.levels[0], values.std().item()) if found.levels[0] else 0.0
-    return counted * (BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * found.plainness**2)
+    return _counted(found, values) * (BUSY_SHARE + (PLAIN_SHARE - BUSY_SHARE) * found.plainness**2)
+
+
+def _counted(found: Noise, values: Tensor) -> float:
+    return counted_share(found.levels[0], values.std().item()) if found.levels[0] else 0.0

@@ -9,8 +9,9 @@ from torch import Tensor
 from unfold.errors import check_positive
 from unfold.imaging.clipped_noise import declip, read_channels
 from unfold.imaging.denoising import denoised
-from unfold.imaging.faults import mended_signal, pictured_by
+from unfold.imaging.faults import mended_signal
 from unfold.imaging.masks import as_mask, picks_pixels
+from unfold.imaging.measured_pictures import pictured_by
 from unfold.imaging.noise_behind import restored_behind, restored_behind_blur, with_found_noise
 from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
@@ -69,8 +70,8 @@ class Restorer:
             return restored_behind(self.prior, operator, b)
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
-        if known.all() and not picks_pixels(operator):
-            image, found = restored_behind_blur(self.prior, operator, b, unit)
+        if not picks_pixels(operator):
+            image, found = restored_behind_blur(self.prior, operator, b, known, unit)
         else:
             image, found = restored_behind(self.prior, operator, b)
         if b.min() >= 0 and picks_pixels(operator) and any(found.levels):
