@@ -57,7 +57,7 @@ def test_the_kernel_is_in_the_pictures_own_pixels():
 
 
 @pytest.mark.usefixtures("with_notes")
-@pytest.mark.parametrize("kind", ["white"])
+@pytest.mark.parametrize("kind", ["white", "correlated", "grows with the light"])
 def test_noise_is_found_behind_downsampling(rng, caplog, kind):
     clean, rows = data.camera()[40:168, 170:298].astype(float), sparse.csr_array(binning(128, 2))
     operator, small = sparse.kron(rows, rows), rows @ clean @ rows.T

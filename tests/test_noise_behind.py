@@ -21,6 +21,14 @@ def test_deblurring_does_not_blow_up_correlated_noise(rng):
     assert psnr(imaging.deblur(blurred, kernel), clean) > psnr(blurred, clean)
 
 
+def test_removing_correlated_noise_first_beats_any_one_level_on_a_sky(rng):
+    clean = data.camera()[:64, :64].astype(float)
+    kernel = gaussian_filter(np.pad([[1.0]], 4), 0.7)
+    blurred = convolve(clean, kernel) + grain(rng, clean.shape)
+    blind, *by_hand = (psnr(imaging.deblur(blurred, kernel, noise), clean) for noise in (None, 20, 40, 80))
+    assert blind > max(by_hand) + 1
+
+
 @pytest.mark.parametrize(("as_operator", "most_lost"), [(False, 0.3), (True, 1)])
 def test_deblurring_under_correlated_noise_goes_about_as_with_a_level_by_hand(rng, as_operator, most_lost):
     clean = data.camera()[100:196, 200:296].astype(float)

@@ -1,15 +1,17 @@
 """Noise in a blurred picture. Deblurring amplifies it, so unlike that behind other operators it is dealt with first."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.imaging.clipped_noise import declip, read_channels
-from unfold.imaging.denoising import stabilised_denoised, white_denoised
+from unfold.imaging.denoising import denoised, passes, stabilised_denoised, white_denoised
 from unfold.imaging.excess_noise import SAFE, USUAL, excess_level, local_excess_level
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_kinds import LEAST_PLAINNESS, noise_of
 from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise
-from unfold.imaging.variance_lines import harmful_level
+from unfold.imaging.pixels import mixed
+from unfold.imaging.variance_lines import harmful_level, variances_of
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.priors.tiles import expect_more
 
@@ -19,8 +21,10 @@ BLURRED_PLAINNESS = 0.05
 DIMMED = 0.5
 #: The prior filters in each iteration, so it gets a share of a correlated level: from a busy scene's to a plain one's.
 BUSY_SHARE, PLAIN_SHARE = 0.45, 0.95
-#: Photon noise is removed beforehand, and this share of its harmful level covers what that leaves.
-PHOTON_SHARE = 0.5
+#: Photon noise is deblurred at this share of its harmful level, after it has been lowered to KEPT times that.
+PHOTON_SHARE, KEPT = 0.5, 0.8
+#: Correlated noise is removed first. The level to deblur with falls to LEFT_SHARE as these shares of it are removed.
+REMOVED, LEFT_SHARE = (0.5, 1.0), 0.35
 #: Noise is smooth if its excess is this many times the white level. Each unit beyond that then counts this much.
 SMOOTH, SMOOTH_HARM = 1.25, 3.3
 #: Noise in one part counts if it is this many times that of the flattest parts, and then by this factor.
@@ -42,21 +46,46 @@ def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tenso
         white = noise_in_image(plane) if is_correlated else level
         smooth = max(0, excess_level(plane, kernel, scene) - SMOOTH * white)
         levels.append(_safe(max(share * level, white + SMOOTH_HARM * smooth), plane, kernel))
-    return Noise(CORRELATED, levels, ends=noise.ends) if is_correlated or levels != noise.levels else noise
+    if not is_correlated and levels == noise.levels:
+        return noise
+    is_removable = is_correlated and noise_in_image(planes[0]) < REMOVED[0] * levels[0] < noise.levels[0]
+    return Noise(CORRELATED, levels, ends=noise.ends, removable=noise if is_removable else None)
 
 
-def made_ready(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) -> list[float]:
-    """The level of white noise to deblur each plane with. Noise that no one level suits is removed, in place."""
+def made_ready(
+    prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor, black: float, is_chosen: bool
+) -> list[float]:
+    """The level of white noise to deblur each plane with. Noise that no one level suits is removed, in place.
+
+    If the prior `is_chosen` by the user, no other network filters.
+    """
+    if noise.removable and not is_chosen:
+        expect_more(passes(planes, noise.removable, None) * planes[0].numel())
+        whites = [noise_in_image(plane) for plane in planes]
+        planes.copy_(denoised(planes, noise.removable, black, prior, None))
+        return [_level_left(*each) for each in zip(noise.levels, noise.removable.levels, whites, strict=True)]
     if noise.kind != PHOTON:
         if noise.ends:
             _unbias(prior, planes, noise)
         return noise.levels
+    return _evened(prior, planes, noise, kernel)
+
+
+def _evened(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) -> list[float]:
+    """In place. Photon noise is removed down to an even level, and the detail that is hidden in that stays."""
     expect_more(planes.numel())
     noisy = read_channels(planes)
-    planes.copy_(stabilised_denoised(prior, planes, noise.lines))
-    declip(planes, noisy, noise.ends)
-    level = PHOTON_SHARE * harmful_level(planes, noise.lines)
-    return [_safe(level, plane, kernel) for plane in planes]
+    means = stabilised_denoised(prior, planes, noise.lines)
+    level = PHOTON_SHARE * harmful_level(means, noise.lines)
+    shares = variances_of(means, noise.lines).clamp_(min=1e-30).rsqrt_().mul_(KEPT * level).clamp_(max=1)
+    planes.copy_(mixed(mixed(planes - means, back=True) * shares))
+    declip(means, noisy, noise.ends)
+    planes += means
+    return [_safe(level, plane, kernel) for plane in means]
+
+
+def _level_left(level: float, removed: float, white: float) -> float:
+    return max(white, level * float(np.interp(removed / (level or 1), REMOVED, (1, LEFT_SHARE))))
 
 
 def _unbias(prior: ConvLFISTA, planes: Tensor, noise: Noise) -> None:

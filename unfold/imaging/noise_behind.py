@@ -41,7 +41,7 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
 
 
 def restored_behind_blur(
-    prior: ConvLFISTA, operator: Operator, b: Tensor, known: np.ndarray, unit: float
+    prior: ConvLFISTA, operator: Operator, b: Tensor, known: np.ndarray, unit: float, is_chosen: bool
 ) -> tuple[Tensor, Noise]:
     """For one whose signals are whole pictures. `b` is the user's over its peak, `unit`."""
     picture = b.reshape(known.shape)[None].clone()
@@ -61,7 +61,7 @@ def restored_behind_blur(
     is_clipped = not black and bool(found.ends)
     if not (found.kind == PHOTON or is_clipped or (found.kind == CORRELATED and found.levels[0] > least)):
         return through(prior, operator, b, white), Noise(WHITE, [read])
-    (level,) = made_ready(prior, picture, found, kernel)
+    (level,) = made_ready(prior, picture, found, kernel, black, is_chosen)
     if found.kind != PHOTON:
         level = max(level, white * (1 + CLIPPED_HARM * is_clipped * at_either_end(b).float().mean().item()))
     return through(prior, operator, picture.reshape(b.shape), level), found

@@ -71,7 +71,7 @@ class Restorer:
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
         if not picks_pixels(operator):
-            image, found = restored_behind_blur(self.prior, operator, b, known, unit)
+            image, found = restored_behind_blur(self.prior, operator, b, known, unit, self.is_chosen)
         else:
             image, found = restored_behind(self.prior, operator, b)
         if b.min() >= 0 and picks_pixels(operator) and any(found.levels):

@@ -140,7 +140,10 @@ def deblur(image: Any, kernel: Any, noise: float | None = None, *, checkpoint: C
         return in_faded_tiles(restore_tile, shape, MARGIN + max(kernel.shape))
 
     with progress(ITERATIONS["blur"] * _real_count(pixels.planes)):
-        levels = [made_ready(prior, planes, found, kernel) for planes, found in zip(pixels.planes, noises, strict=True)]
+        levels = [
+            made_ready(prior, planes, found, kernel, pixels.black, checkpoint is not None)
+            for planes, found in zip(pixels.planes, noises, strict=True)
+        ]
         _each_plane(pixels, restore)
     return pixels.restored(1 / gain)
 
