@@ -1,16 +1,46 @@
-"""Points and sharp edges have a spectrum as flat as noise has. But their measurements predict each other."""
+"""Tells noise from detail by measurements that are held out. A scene's predict each other, and noise does not."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from unfold.imaging.noise_model import WHITE, Noise
 from unfold.imaging.prior_solver import trial
+from unfold.imaging.shown_noise import noise_shown_in
 from unfold.imaging.spectrum_noise import outer_half
 from unfold.networks.conv_lfista import ConvLFISTA
-from unfold.problems import Fourier, Operator
+from unfold.problems import Fourier, Mask, Operator
 from unfold.problems.restoration import BlockSensing
 
 #: One measurement in this many is held out.
 EVERY = 20
+#: Fewer measurements leave too few to hold out.
+LEAST_TO_VALIDATE = 20 * EVERY
+#: This share of the error in them is tried as the level of the noise.
+TRIED = 0.65
+#: The error that is then left counts wholly as noise at the first of these shares of that before, and not at the last.
+LEFT = (0.85, 1.05)
+#: An error counts up to this many times the median one, since a transform has a few huge coefficients.
+OUTLIER = 4
+
+
+def validated_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> Noise:
+    """Behind any operator. One that mixes all pixels hides most of its noise from a first reconstruction."""
+    held = (b != 0) & (torch.rand(b.shape, generator=torch.Generator().manual_seed(0)) < 1 / EVERY)
+    rest = Mask(~held) @ operator
+
+    def error_of(x: Tensor) -> float:
+        errors = (b - operator.like(b)(x[None])[0])[held].abs()
+        return errors.clamp(max=OUTLIER * errors.median()).square().mean().sqrt().item()
+
+    x = trial(prior, rest, b * ~held)
+    shown, before = noise_shown_in(x, rest, b * ~held), error_of(x)
+    if shown.lines:
+        return shown
+    if shown.levels[0] >= TRIED * before:
+        return Noise(WHITE, [min(shown.levels[0], before)])
+    after = error_of(trial(prior, rest, b * ~held, TRIED * before))
+    return Noise(WHITE, [max(shown.levels[0], after * float(np.interp(after / before, LEFT, (1, 0))))])
 
 
 def held_out(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[Tensor, float]:

@@ -17,7 +17,11 @@ HIGHEST_FREQUENCIES = 11
 FLAT_SHARE = 0.25
 #: An operator's directions are weak where AAᴴ is under this share of its norm. A filter of this degree keeps them.
 WEAK, DEGREE = 2e-3, 100
+#: They are also under this share of the mean direction. Below LEAST_WEAK the filter would take too long.
+OF_MEAN, LEAST_WEAK = 0.1, 8e-5
 LEAST_WEAK_SHARE = 0.004
+#: Measurements are also read in this many parts by their size, each of which needs about so many weak directions.
+PARTS, LEAST_DIRECTIONS = 3, 30
 #: A norm from a few power iterations is too low, and beyond it the filter explodes.
 NORM_MARGIN = 1.3
 
@@ -72,8 +76,14 @@ def spectra_of(patches: Tensor) -> tuple[Tensor, Tensor]:
     return energy(spectra[:, (frequency > 0) & (frequency < LOW_FREQUENCIES)]), spectra[:, frequency >= LOW_FREQUENCIES]
 
 
-def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float) -> float | None:
-    """From what one signal holds where the operator gives next to nothing. None if there are no such directions."""
+def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float, coverage: float) -> float | None:
+    """From what one signal holds where the operator gives next to nothing. None if there are no such directions.
+
+    `coverage` is the mean eigenvalue of AᴴA over the largest.
+    """
+    if (weak := min(WEAK, OF_MEAN * coverage)) < LEAST_WEAK:
+        return None
+    degree = round(DEGREE * math.sqrt(WEAK / weak))
     generator = torch.Generator().manual_seed(0)
     probe = torch.randn(b.shape, dtype=b.dtype, generator=generator) * (b != 0)  # zeros were not measured
     start = torch.stack([b, probe])
@@ -81,16 +91,20 @@ def noise_in_weak_directions(operator: Operator, b: Tensor, squared_norm: float)
 
     def shifted(v: Tensor) -> Tensor:
         """Has the eigenvalues of the strong directions between −1 and 1, where Chebyshev's polynomials stay small."""
-        return ((1 + WEAK) * v - operator(operator.adjoint(v)) * (2 / NORM_MARGIN / squared_norm)) / (1 - WEAK)
+        return ((1 + weak) * v - operator(operator.adjoint(v)) * (2 / NORM_MARGIN / squared_norm)) / (1 - weak)
 
     before = start
     now = shifted(start)
-    for _ in range(DEGREE - 1):
+    for _ in range(degree - 1):
         before, now = now, 2 * shifted(now) - before
-    of_signal, of_probe = energy(now / math.cosh(DEGREE * math.acosh((1 + WEAK) / (1 - WEAK)))).tolist()
+    kept = now[:, b != 0] / math.cosh(degree * math.acosh((1 + weak) / (1 - weak)))
+    of_signal, of_probe = energy(kept).tolist()
     if not of_probe > max(LEAST_WEAK_SHARE * energy(probe[None]).item(), 8):
         return None
-    return math.sqrt(of_signal / of_probe)
+    # Noise often grows with the signal, as in tomography, and the weak directions lie mostly where that is low.
+    parts = (energy(part).tolist() for part in kept[:, b[b != 0].abs().argsort()].tensor_split(PARTS, 1))
+    variances = [signal / probed for signal, probed in parts if probed > LEAST_DIRECTIONS]
+    return math.sqrt(max([of_signal / of_probe, *variances]))
 
 
 def noise_in_kspace(kspace: np.ndarray, mask: np.ndarray) -> float:

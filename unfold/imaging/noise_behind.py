@@ -7,10 +7,10 @@ from torch import Tensor
 from unfold.imaging.block_noise import LEAST_MEASUREMENTS, noise_in_blocks
 from unfold.imaging.blurred_noise import made_ready, noise_in_blurred
 from unfold.imaging.clipped_noise import at_either_end
-from unfold.imaging.held_out import held_out
+from unfold.imaging.held_out import LEAST_TO_VALIDATE, held_out, validated_noise
 from unfold.imaging.masks import picks_pixels
 from unfold.imaging.measured_pictures import kernel_of
-from unfold.imaging.noise import WEAK, noise_in_weak_directions
+from unfold.imaging.noise import noise_in_weak_directions
 from unfold.imaging.noise_model import CORRELATED, PHOTON, WHITE, Noise
 from unfold.imaging.pixel_noise import LEAST_PIXELS, noise_in_pixels
 from unfold.imaging.pixels import exposure_of
@@ -19,6 +19,7 @@ from unfold.imaging.removed_noise import smoothed
 from unfold.imaging.shown_noise import GRAIN, counted_share, noise_shown_in
 from unfold.imaging.spectrum_noise import noise_in_spectrum
 from unfold.imaging.variance_lines import harmful_level, stabilised, unstabilised
+from unfold.networks.consistency import kind_of
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.problems import Fourier, Mask, Operator
 from unfold.problems.restoration import BlockSensing
@@ -70,8 +71,7 @@ def restored_behind_blur(
 def _weak_level(operator: Operator, b: Tensor) -> float | None:
     data = consistency_of(operator, b)
     # Where a few directions dwarf the rest, those only seem weak.
-    is_even = data.coverage > 2 * WEAK and not data.is_lopsided
-    return noise_in_weak_directions(operator, b, data.squared_norm) if is_even else None
+    return None if data.is_lopsided else noise_in_weak_directions(operator, b, data.squared_norm, data.coverage)
 
 
 def with_found_noise(
@@ -95,6 +95,9 @@ def with_found_noise(
         return through(prior, operator, b, known), Noise(WHITE, [known])
     if picks_pixels(operator) and b.numel() >= LEAST_PIXELS:
         return _inpainted(prior, operator, b, clipped)
+    if kind_of(operator) == "general" and b.count_nonzero() >= LEAST_TO_VALIDATE:
+        found = validated_noise(prior, operator, b)
+        return through(prior, operator, b, found.levels[0]), found
     x = trial(prior, operator, b)
     found = noise_shown_in(x, operator, b)
     return through(prior, operator, b, found.levels[0]) if found.levels[0] else x, found

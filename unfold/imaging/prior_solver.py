@@ -53,10 +53,10 @@ def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> T
     return x[0].cpu()
 
 
-def trial(prior: ConvLFISTA, operator: Operator, b: Tensor) -> Tensor:
-    """A first reconstruction, which takes the signal for exact. The bar makes room for a second."""
+def trial(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float = 0.0) -> Tensor:
+    """A reconstruction that is not the last, for which the bar makes room."""
     expect_more(ITERATIONS[kind_of(operator)] * math.prod(operator.input_shape))
-    return through(prior, operator, b, 0.0)
+    return through(prior, operator, b, noise)
 
 
 def consistency_of(operator: Operator, b: Tensor) -> Consistency:
