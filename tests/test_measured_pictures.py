@@ -57,8 +57,8 @@ def test_the_kernel_is_in_the_pictures_own_pixels():
 
 
 @pytest.mark.usefixtures("with_notes")
-@pytest.mark.parametrize("kind", ["white", "correlated", "grows with the light"])
-def test_noise_is_found_behind_downsampling(rng, caplog, kind):
+@pytest.mark.parametrize(("kind", "most_lost"), [("white", 0.2), ("correlated", 0.2), ("grows with the light", 1)])
+def test_noise_is_found_behind_downsampling(rng, caplog, kind, most_lost):
     clean, rows = data.camera()[40:168, 170:298].astype(float), sparse.csr_array(binning(128, 2))
     operator, small = sparse.kron(rows, rows), rows @ clean @ rows.T
     noisy = {
@@ -67,7 +67,7 @@ def test_noise_is_found_behind_downsampling(rng, caplog, kind):
         "grows with the light": rng.poisson(small).astype(float),
     }[kind].ravel()
     blind, exact, by_hand = (psnr(imaging.reconstruct(noisy, operator, noise), clean) for noise in (None, 0, 10))
-    assert blind > max(exact + 1, by_hand - 0.2)
+    assert blind > max(exact + 1, by_hand - most_lost)
     assert kind in notes(caplog)[0]
 
 

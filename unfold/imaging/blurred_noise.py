@@ -10,8 +10,7 @@ from unfold.imaging.excess_noise import SAFE, USUAL, excess_level, local_excess_
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_kinds import LEAST_PLAINNESS, noise_of
 from unfold.imaging.noise_model import CORRELATED, PHOTON, Noise
-from unfold.imaging.pixels import mixed
-from unfold.imaging.variance_lines import harmful_level, variances_of
+from unfold.imaging.variance_lines import harmful_level
 from unfold.networks.conv_lfista import ConvLFISTA
 from unfold.priors.tiles import expect_more
 
@@ -21,8 +20,9 @@ BLURRED_PLAINNESS = 0.05
 DIMMED = 0.5
 #: The prior filters in each iteration, so it gets a share of a correlated level: from a busy scene's to a plain one's.
 BUSY_SHARE, PLAIN_SHARE = 0.45, 0.95
-#: Photon noise is deblurred at this share of its harmful level, after it has been lowered to KEPT times that.
-PHOTON_SHARE, KEPT = 0.5, 0.8
+#: Photon noise is removed beforehand, and this share of its harmful level covers what that leaves.
+#: Keeping some of it would spare detail if it were white, but a real microscope's is then amplified.
+PHOTON_SHARE = 0.5
 #: Correlated noise is removed first. The level to deblur with falls to LEFT_SHARE as these shares of it are removed.
 REMOVED, LEFT_SHARE = (0.5, 1.0), 0.35
 #: Noise is smooth if its excess is this many times the white level. Each unit beyond that then counts this much.
@@ -63,25 +63,18 @@ def made_ready(
         expect_more(passes(planes, noise.removable, None) * planes[0].numel())
         whites = [noise_in_image(plane) for plane in planes]
         planes.copy_(denoised(planes, noise.removable, black, prior, None))
-        return [_level_left(*each) for each in zip(noise.levels, noise.removable.levels, whites, strict=True)]
+        levels = map(_level_left, noise.levels, noise.removable.levels, whites)
+        return [_safe(level, plane, kernel) for level, plane in zip(levels, planes, strict=True)]
     if noise.kind != PHOTON:
         if noise.ends:
             _unbias(prior, planes, noise)
         return noise.levels
-    return _evened(prior, planes, noise, kernel)
-
-
-def _evened(prior: ConvLFISTA, planes: Tensor, noise: Noise, kernel: Tensor) -> list[float]:
-    """In place. Photon noise is removed down to an even level, and the detail that is hidden in that stays."""
     expect_more(planes.numel())
     noisy = read_channels(planes)
-    means = stabilised_denoised(prior, planes, noise.lines)
-    level = PHOTON_SHARE * harmful_level(means, noise.lines)
-    shares = variances_of(means, noise.lines).clamp_(min=1e-30).rsqrt_().mul_(KEPT * level).clamp_(max=1)
-    planes.copy_(mixed(mixed(planes - means, back=True) * shares))
-    declip(means, noisy, noise.ends)
-    planes += means
-    return [_safe(level, plane, kernel) for plane in means]
+    planes.copy_(stabilised_denoised(prior, planes, noise.lines))
+    declip(planes, noisy, noise.ends)
+    level = PHOTON_SHARE * harmful_level(planes, noise.lines)
+    return [_safe(level, plane, kernel) for plane in planes]
 
 
 def _level_left(level: float, removed: float, white: float) -> float:

@@ -44,7 +44,7 @@ def restored_behind(prior: ConvLFISTA, operator: Operator, b: Tensor) -> tuple[T
 def restored_behind_blur(
     prior: ConvLFISTA, operator: Operator, b: Tensor, known: np.ndarray, unit: float, is_chosen: bool
 ) -> tuple[Tensor, Noise]:
-    """For one whose signals are whole pictures. `b` is the user's over its peak, `unit`."""
+    """For one whose signals are pictures, with the pixels `known`. `b` is the user's over its peak, `unit`."""
     picture = b.reshape(known.shape)[None].clone()
     kernel = kernel_of(operator, b, known)
     if (weak := _weak_level(operator, b)) is None:

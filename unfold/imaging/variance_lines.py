@@ -150,15 +150,10 @@ def typical_level(planes: Tensor, lines: Lines) -> float:
     return (gains * mixed(planes.mean((1, 2)), back=True) + offsets).mean().clamp(min=0).sqrt().item()
 
 
-def variances_of(planes: Tensor, lines: Lines) -> Tensor:
-    """Those of the noise in each channel of clean `planes`."""
-    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
-    return mixed(planes, back=True).mul(gains).add_(offsets).clamp_(min=0)
-
-
 def harmful_level(planes: Tensor, lines: Lines) -> float:
     """The one level that suits clean `planes`. The noisiest parts hold most of the error, so they count the most."""
-    variances = variances_of(planes, lines)
+    gains, offsets = planes.new_tensor(lines).T[:, :, None, None]
+    variances = mixed(planes, back=True).mul(gains).add_(offsets).clamp_(min=0)
     return (variances.norm() / variances.sum().clamp(min=1e-30).sqrt()).item()
 
 
