@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from benchmark_noise import pairs, psnr
 from docs_pages import fill, markdown
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from unfold import imaging, problems
 
@@ -52,11 +52,18 @@ def transformed(noisy: np.ndarray, mean: np.ndarray) -> Task:
     return partial(imaging.reconstruct, b, problems.Fourier(mask, real=True, centred=False)), grey(mean)
 
 
+def binned(noisy: np.ndarray, mean: np.ndarray) -> Task:
+    rows = sparse.kron(sparse.eye(SIDE // 2), [[0.5, 0.5]])
+    matrix = sparse.kron(rows, rows, "csr")
+    return partial(imaging.reconstruct, matrix @ grey(noisy).ravel(), matrix), grey(mean)
+
+
 TASKS = {
     "`deblur`, Gaussian of 1.6 pixels": blurred,
     "`inpaint`, half of the pixels": masked,
     "`image_cs`, 25%, grey": sensed,
     "`reconstruct`, Fourier samples, grey": transformed,
+    "`reconstruct`, means of 2×2 pixels, grey": binned,
 }
 
 
