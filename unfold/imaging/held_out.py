@@ -27,19 +27,19 @@ OUTLIER = 4
 def validated_noise(prior: ConvLFISTA, operator: Operator, b: Tensor) -> Noise:
     """Behind any operator. One that mixes all pixels hides most of its noise from a first reconstruction."""
     held = (b != 0) & (torch.rand(b.shape, generator=torch.Generator().manual_seed(0)) < 1 / EVERY)
-    rest = Mask(~held) @ operator
+    rest, kept = Mask(~held) @ operator, b * ~held
 
     def error_of(x: Tensor) -> float:
         errors = (b - operator.like(b)(x[None])[0])[held].abs()
         return errors.clamp(max=OUTLIER * errors.median()).square().mean().sqrt().item()
 
-    x = trial(prior, rest, b * ~held)
-    shown, before = noise_shown_in(x, rest, b * ~held), error_of(x)
+    x = trial(prior, rest, kept)
+    shown, before = noise_shown_in(x, rest, kept), error_of(x)
     if shown.lines:
         return shown
     if shown.levels[0] >= TRIED * before:
         return Noise(WHITE, [min(shown.levels[0], before)])
-    after = error_of(trial(prior, rest, b * ~held, TRIED * before))
+    after = error_of(trial(prior, rest, kept, TRIED * before))
     return Noise(WHITE, [max(shown.levels[0], after * float(np.interp(after / before, LEFT, (1, 0))))])
 
 

@@ -70,13 +70,13 @@ class Restorer:
             return restored_behind(self.prior, operator, b)
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
-        if not picks_pixels(operator):
-            image, found = restored_behind_blur(self.prior, operator, b, known, unit, self.is_chosen)
-        else:
+        if picks_pixels(operator):
             image, found = restored_behind(self.prior, operator, b)
-        if b.min() >= 0 and picks_pixels(operator) and any(found.levels):
-            found = found.clipped_in(noisy := read_channels(b[None], known))
-            declip(image[None], noisy, found.ends)
+            if b.min() >= 0 and any(found.levels):
+                found = found.clipped_in(noisy := read_channels(b[None], known))
+                declip(image[None], noisy, found.ends)
+        else:
+            image, found = restored_behind_blur(self.prior, operator, b, known, unit, self.is_chosen)
         return image, replace(found, is_pictured=True)
 
     def clean(self, pixels: Pixels) -> None:
