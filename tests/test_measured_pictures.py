@@ -26,12 +26,16 @@ def pictured(operator):
     return pictured_by(operator, torch.ones(operator.output_shape))
 
 
-def test_masks_and_blurs_give_pictures(rng):
-    known, blur = rng.random((64, 64)) < 0.5, Convolution(3 * KERNEL, (64, 64))
+@pytest.mark.parametrize("shape", [(16, 16), (64, 64)])
+def test_masks_and_blurs_give_pictures(rng, shape):
+    known, blur = rng.random(shape) < 0.5, Convolution(3 * KERNEL, shape)
     assert np.array_equal(pictured(Mask(known)), known)
     assert np.array_equal(pictured(Mask(known) @ blur), known)
     assert pictured(blur).all()
-    assert pictured(Mask(vignette(64)) @ blur).all()
+
+
+def test_a_blur_with_dark_corners_gives_pictures():
+    assert pictured(Mask(vignette(64)) @ Convolution(3 * KERNEL, (64, 64))).all()
 
 
 @pytest.mark.parametrize(("down", "across"), [(1, 1), (2, 2), (3, 2), (1, 4)])
