@@ -84,7 +84,7 @@ def test_white_noise_is_read_in_large_sensed_blocks(rng, caplog, binary, level):
     blocks = data.camera()[40:136, 130:226].reshape(3, 32, 3, 32).swapaxes(1, 2).reshape(3, 3, 1024)
     imaging.image_cs(blocks @ matrix.T + rng.normal(0, level, (3, 3, 150)), matrix)
     (note,) = notes(caplog)
-    found = 0 if "no noise" in note else float(note.split()[-1].rstrip("."))
+    found = 0 if "no noise" in note else float(note.split(";")[0].split()[-1].rstrip("."))
     assert found == pytest.approx(level, rel=0.25, abs=1)
 
 

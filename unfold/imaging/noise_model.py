@@ -43,8 +43,6 @@ class Noise:
     smooth: float = 0.0
     #: Where the levels are those to deblur with, the correlated noise as it can be removed from the blurred picture.
     removable: "Noise | None" = None
-    #: Whether it was read in a measurement that is a picture. Behind others the prior gives smooth noise edges.
-    is_pictured: bool = False
     #: Whether the user gave it, so that it is Gaussian and of just this level.
     is_given: bool = False
 

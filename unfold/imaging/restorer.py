@@ -1,6 +1,7 @@
 """Restores measurements whose noise is given, or is found behind their operator."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,24 +9,21 @@ from torch import Tensor
 
 from unfold.errors import check_positive
 from unfold.imaging.clipped_noise import declip, read_channels
-from unfold.imaging.denoising import denoised
 from unfold.imaging.faults import mended_signal
+from unfold.imaging.left_noise import without_left_noise
 from unfold.imaging.masks import as_mask, picks_pixels
 from unfold.imaging.measured_pictures import pictured_by
 from unfold.imaging.noise_behind import restored_behind, restored_behind_blur, with_found_noise
-from unfold.imaging.noise_kinds import LEAST_SIDE, noise_of
-from unfold.imaging.noise_model import CORRELATED, WHITE, Noise, note
+from unfold.imaging.noise_kinds import LEAST_SIDE
+from unfold.imaging.noise_model import Noise, note
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
-from unfold.imaging.sharpened_noise import sharpened_noise
-from unfold.imaging.shown_noise import GRAIN
+from unfold.imaging.refilling import Refilling
 from unfold.networks.conv_lfista import ITERATIONS, ConvLFISTA
 from unfold.problems import Operator
 
-#: Those of the blind denoiser and of the prior.
-CLEANING_PASSES = 2
-#: Smooth noise does as much harm as white noise of at least this many times its level.
-SMOOTH_HARM = 3
+#: A pilot and the blind denoiser, once to read the noise and once to remove it.
+CLEANING_PASSES = 4
 
 
 def given_level(noise: float | None, unit: float) -> float | None:
@@ -37,7 +35,7 @@ class Restorer:
     """Restores the measurements of one call, and notes the noise that it found in them.
 
     White noise is found behind the operator. The iterations fit any other kind as if it were the scene's, so that is
-    found in the restored image, and removed there as `denoise` would.
+    found in the restored image, and removed there.
     """
 
     prior: ConvLFISTA
@@ -58,7 +56,6 @@ class Restorer:
             image, found = self._behind_any(operator, b, unit)
         else:
             image, found = with_found_noise(self.prior, operator, b, clipped=clipped)
-            found = replace(found, is_pictured=picks_pixels(operator))
         self.found.append(found.scaled(unit))
         return image
 
@@ -70,34 +67,25 @@ class Restorer:
             return restored_behind(self.prior, operator, b)
         b, repairs = mended_signal(b, known)
         self.repairs += repairs
-        if picks_pixels(operator):
-            image, found = restored_behind(self.prior, operator, b)
-            if b.min() >= 0 and any(found.levels):
-                found = found.clipped_in(noisy := read_channels(b[None], known))
-                declip(image[None], noisy, found.ends)
-        else:
-            image, found = restored_behind_blur(self.prior, operator, b, known, unit, self.is_chosen)
-        return image, replace(found, is_pictured=True)
+        if not picks_pixels(operator):
+            return restored_behind_blur(self.prior, operator, b, known, unit, self.is_chosen)
+        image, found = restored_behind(self.prior, operator, b)
+        if b.min() >= 0 and any(found.levels):
+            found = found.clipped_in(noisy := read_channels(b[None], known))
+            declip(image[None], noisy, found.ends)
+        return image, found
 
-    def clean(self, pixels: Pixels) -> None:
-        """Removes the noise that is left in restored images."""
+    def clean(self, pixels: Pixels, operators: Iterable[list[Operator]]) -> None:
+        """Removes the noise that is left in restored images. Each has an operator for each of its channels."""
         if not self._cleans(pixels.planes):
             return
-        found = _median(self.found)
-        for planes in pixels.planes:
-            opponent = planes if pixels.is_mixed else mixed(planes)
-            left = noise_of(opponent, pixels.black, pixels.exposure)
-            only = self.prior if self.is_chosen else None
-            is_missed = len(planes) == 1 and left.levels[0] * pixels.unit < SMOOTH_HARM * found.smooth
-            if (is_missed or not found.is_pictured) and left.kind == CORRELATED:
-                left = sharpened_noise(opponent, left, pixels.black, pixels.exposure)
-                only = only if left.lines else self.prior  # the blind denoiser would leave much of it
-            # Less is the scene's own grain. Faint white noise has been removed once already.
-            least = 2 * GRAIN if left.kind == WHITE else GRAIN
-            if max(left.levels) > least * opponent[0].std().item():
+        smooth = _median(self.found).smooth / pixels.unit
+        for planes, each in zip(pixels.planes, operators, strict=True):
+            image = Refilling(self.prior, planes if pixels.is_mixed else mixed(planes), each)
+            if result := without_left_noise(image, smooth, pixels.black, pixels.exposure, self.is_chosen):
+                cleaned, left = result
+                planes.copy_(cleaned if pixels.is_mixed else mixed(cleaned, back=True))
                 self.left.append(left.scaled(pixels.unit))
-                opponent = denoised(opponent, left, pixels.black, self.prior, only)
-                planes.copy_(opponent if pixels.is_mixed else mixed(opponent, back=True))
 
     def declip(self, planes: Tensor, noisy: np.ndarray) -> None:
         """In place, if the noise that was found is clipped in `noisy`, which is from `read_channels`."""
@@ -105,12 +93,12 @@ class Restorer:
             declip(planes, noisy, ends)
             self.found = [replace(each, ends=ends) for each in self.found]
 
-    def cleaned(self, image: Tensor) -> Tensor:
+    def cleaned(self, image: Tensor, operator: Operator) -> Tensor:
         """One grey image, in the user's units."""
         if not self._cleans(image):
             return image
         count = len(self.left)
-        self.clean(pixels := Pixels(image))
+        self.clean(pixels := Pixels(image), [[operator]])
         return pixels.restored() if len(self.left) > count else image
 
     def _cleans(self, images: Tensor) -> bool:

@@ -172,13 +172,14 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
     """
     restorer = Restorer(prior_of(checkpoint, image), noise, checkpoint is not None)
     pixels = _pixels(image, noise, as_tensor(mask, "the mask").cpu().numpy() != 0)
+    masks = pixels.known
+    assert masks is not None
     is_mixed = pixels.is_mixed and not pixels.planes.is_complex()
     clipped = [clipped_colours(planes) for planes in pixels.planes if is_mixed]
     noisy = [(planes, read_channels(planes, known)) for planes, known in pixels.real_parts()]
 
     def restore(plane: Tensor, place: tuple[int, int]) -> Tensor:
-        assert pixels.known is not None
-        known = pixels.known[place]
+        known = masks[place]
 
         def restore_tile(rows: slice, columns: slice) -> Tensor:
             if not known[rows, columns].any():
@@ -190,7 +191,7 @@ def inpaint(image: Any, mask: Any, noise: float | None = None, *, checkpoint: Ch
 
     with progress(restorer.passes("mask") * _real_count(pixels.planes)):
         _each_plane(pixels, restore)
-        restorer.clean(pixels)
+        restorer.clean(pixels, ([Mask(known) for known in channels] for channels in masks))
     for planes, channels in noisy:
         restorer.declip(planes, channels)
     restorer.repairs += pixels.repairs
@@ -238,18 +239,21 @@ def image_cs(measurements: Any, matrix: Any, noise: float | None = None, *, chec
         return in_faded_tiles(restore_tile, blocks, math.ceil(MARGIN / block.side), block.side)
 
     with progress(restorer.passes("blocks") * b.shape[:-1].numel() * block.side**2):
-        images = _each_signal(b, 3, restore, restorer)
+        images = _each_signal(b, BlockSensing(block.dense.matrix, blocks), restore, restorer)
     restorer.note()
     return in_kind_of(measurements, images)
 
 
-def _each_signal(b: Tensor, axes: int, restore: Callable[[Tensor, float], Tensor], restorer: Restorer) -> np.ndarray:
+def _each_signal(
+    b: Tensor, operator: Operator, restore: Callable[[Tensor, float], Tensor], restorer: Restorer
+) -> np.ndarray:
     """Each goes through restore(signal / unit, unit), in single precision and at a peak of 1."""
+    axes = len(operator.output_shape)
     images = []
     for signal in b.reshape(-1, *b.shape[-axes:]):
         unit = signal.abs().max().item() or 1.0
         image = restore(to_single(signal / unit), unit)
-        images.append(restorer.cleaned(cast(image, b.dtype) * unit))
+        images.append(restorer.cleaned(cast(image, b.dtype) * unit, operator))
     return torch.stack(images).reshape(*b.shape[:-axes], *images[0].shape).numpy()
 
 
@@ -269,7 +273,7 @@ def reconstruct(
     signals = signals.to(signals.dtype.to_complex()) if on_images.is_complex else signals
     Restoration(on_images).check(signals.reshape(-1, *on_images.output_shape))
     with progress(restorer.passes(kind_of(on_images)) * math.prod(leading) * math.prod(on_images.input_shape)):
-        images = _each_signal(signals, len(on_images.output_shape), partial(restorer, on_images), restorer)
+        images = _each_signal(signals, on_images, partial(restorer, on_images), restorer)
     restorer.note()
     return in_kind_of(b, images)
 
