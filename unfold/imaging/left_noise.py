@@ -12,25 +12,21 @@ from unfold.networks.network import Network
 
 #: A restoration errs more on clean texture than the blind denoiser does, so this needs less plainness than `denoise`.
 LEAST_PLAINNESS = 0.07
-#: Smooth noise does as much harm as white noise of at least this many times its level.
-SMOOTH_HARM = 3
+#: The network takes strong noise for texture, unless it is dimmed to this exposure. That then needs more plainness.
+DIMMEST, DIMMED_PLAINNESS = 0.1, 0.18
 
 
 def without_left_noise(
-    image: Refilling, smooth: float, black: float, darkest: float, is_chosen: bool
+    image: Refilling, is_smooth: bool, black: float, darkest: float, is_chosen: bool
 ) -> tuple[Tensor, Noise] | None:
-    """The planes and the noise that they had, if any. Their measurements showed at least this `smooth` noise."""
-    left = noise_of(image.to_read(), black, darkest, least_plainness=LEAST_PLAINNESS)
-    is_missed = len(image.planes) == 1 and left.levels[0] < smooth
-    if is_missed:
-        left = Noise(CORRELATED, [SMOOTH_HARM * smooth])
+    """The planes and the noise that they had, if any. It `is_smooth` if their measurements already suggest so."""
+    darkest, least_plainness = (min(darkest, DIMMEST), DIMMED_PLAINNESS) if is_smooth else (darkest, LEAST_PLAINNESS)
+    left = noise_of(image.to_read(), black, darkest, least_plainness=least_plainness)
     # Less is the scene's own grain. Faint white noise has been removed once already.
     least = 2 * GRAIN if left.kind == WHITE else GRAIN
     if not max(left.levels) > least * image.planes[0].std().item():
         return None
-    only: Network | None = None
-    if is_chosen or is_missed:
-        only = image.prior
-    elif left.kind == CORRELATED:  # the pilot is the prior's already, so a mean with that would gain nothing
+    only: Network | None = image.prior if is_chosen else None
+    if left.kind == CORRELATED and not is_chosen:  # the pilot is the prior's already, so that would add nothing
         only = shipped_denoiser(next(image.prior.parameters()).device)
     return denoised(image.to_denoise(left), left, black, image.prior, only), left

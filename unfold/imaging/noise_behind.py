@@ -108,7 +108,7 @@ def _inpainted(prior: ConvLFISTA, mask: Mask, b: Tensor, clipped: Tensor | None)
     known = mask.mask.cpu() != 0
     found = noise_in_pixels(b, known, clipped)
     if not (share := _prior_share(found, b[known])):
-        return through(prior, mask, b, 0.0), Noise(WHITE, [0.0], smooth=found.smooth)
+        return through(prior, mask, b, 0.0), Noise(WHITE, [0.0], is_smooth=found.is_smooth)
     if not found.lines:
         return through(prior, mask, b, share * found.levels[0]), found
     light = smoothed(consistency_of(mask, b).start(b[None], b[None])[0])

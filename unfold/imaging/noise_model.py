@@ -39,8 +39,8 @@ class Noise:
     follows_colours: bool = False
     #: The ends of the range, of 0 and 1, at which it may be clipped.
     ends: tuple[float, ...] = ()
-    #: The standard deviation of smooth noise that is surely there too, and is left for the restored image.
-    smooth: float = 0.0
+    #: Whether there are signs of smooth noise too, which is left for the restored image.
+    is_smooth: bool = False
     #: Where the levels are those to deblur with, the correlated noise as it can be removed from the blurred picture.
     removable: "Noise | None" = None
     #: Whether the user gave it, so that it is Gaussian and of just this level.
@@ -62,7 +62,7 @@ class Noise:
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
         lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
-        return replace(self, levels=[level * unit for level in self.levels], lines=lines, smooth=self.smooth * unit)
+        return replace(self, levels=[level * unit for level in self.levels], lines=lines)
 
     def described(self) -> str:
         if not any(self.levels):

@@ -29,7 +29,7 @@ BY_CHANCE = 4
 PLAIN_EVIDENCE = 0.12
 #: The roughest field can explain noise away, but texture passes for it in a fit without that, which has this weight.
 BOLD = 0.35
-#: Noise that is smoothed by a Gaussian of each width needs this evidence, which clean texture seldom gives.
+#: Noise that is smoothed by a Gaussian of each width needs this evidence, which one clean rough surface in ten has too.
 SMOOTH_EVIDENCE = {0.7: 0.018, 1.1: 0.07}
 #: The fields repeat after this many pixels.
 PERIOD = 256
@@ -54,7 +54,7 @@ def noise_in_pixels(b: Tensor, known: Tensor, clipped: Tensor | None = None, blu
     overlap = groups.numel() / len(groups.unique())
     gain, offset, evidence = _floor(powers, means, fields, overlap)
     if not (gain or offset):
-        return Noise(WHITE, [0.0], smooth=_smooth_level(powers, fields, smooth, overlap))
+        return Noise(WHITE, [0.0], is_smooth=_has_smooth_floor(powers, fields, smooth, overlap))
     noise = of_line(gain, offset, light.mean().item())
     if gain * means.max() + offset < LEAST_RISE * (gain * means.min() + offset):
         noise = Noise(WHITE, noise.levels)
@@ -71,12 +71,12 @@ def _floor(powers: Tensor, means: Tensor, fields: Tensor, overlap: float) -> Flo
     return Floor(gain, offset, sure.evidence)
 
 
-def _smooth_level(powers: Tensor, fields: Tensor, shapes: Tensor, overlap: float) -> float:
-    for shape, needed in zip(shapes, SMOOTH_EVIDENCE.values(), strict=True):
-        floor = likeliest_floor(powers, powers.new_zeros(len(powers)), fields, shape[None] / shape.mean(), overlap)
-        if floor.evidence > needed:
-            return floor.offset**0.5
-    return 0.0
+def _has_smooth_floor(powers: Tensor, fields: Tensor, shapes: Tensor, overlap: float) -> bool:
+    means = powers.new_zeros(len(powers))
+    return any(
+        likeliest_floor(powers, means, fields, shape[None] / shape.mean(), overlap).evidence > needed
+        for shape, needed in zip(shapes, SMOOTH_EVIDENCE.values(), strict=True)
+    )
 
 
 def _groups(places: Tensor) -> Tensor:

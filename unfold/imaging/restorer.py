@@ -79,10 +79,10 @@ class Restorer:
         """Removes the noise that is left in restored images. Each has an operator for each of its channels."""
         if not self._cleans(pixels.planes):
             return
-        smooth = _median(self.found).smooth / pixels.unit
+        is_smooth = _median(self.found).is_smooth
         for planes, each in zip(pixels.planes, operators, strict=True):
             image = Refilling(self.prior, planes if pixels.is_mixed else mixed(planes), each)
-            if result := without_left_noise(image, smooth, pixels.black, pixels.exposure, self.is_chosen):
+            if result := without_left_noise(image, is_smooth, pixels.black, pixels.exposure, self.is_chosen):
                 cleaned, left = result
                 planes.copy_(cleaned if pixels.is_mixed else mixed(cleaned, back=True))
                 self.left.append(left.scaled(pixels.unit))
