@@ -1,7 +1,9 @@
 """Finds the kind and the level of an image's noise, blind."""
 
+from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -41,6 +43,8 @@ STRONG = 0.12
 OF_CORRELATED, OF_FLATTEST = 0.7, 0.3
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
+#: From the first of these sides, it is read among its mirror images, which make up the second.
+LEAST_MIRRORED, MIRRORED_SIDE = 16, 64
 
 
 @torch.no_grad()
@@ -57,6 +61,10 @@ def noise_of(
     An image `is_sharp` if it is neither blurred nor restored. Its own detail can then hide faint white noise.
     """
     planes = without_frame(planes, LEAST_SIDE)
+    if not planes.is_complex() and LEAST_MIRRORED <= min(planes.shape[1:]) < LEAST_SIDE:
+        noise = noise_of(_among_mirror_images(planes), black, darkest, blind, least_plainness, is_sharp)
+        if noise.kind == CORRELATED:  # patches across a mirror seem flat, so white noise would read too low
+            return replace(noise, lines=())
     reading = WhiteReading(planes, black, blind)
     if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
@@ -66,6 +74,11 @@ def noise_of(
     if noise.kind == CORRELATED and noise.levels[0] * (darkest or 1) < STRONG * (1 - black):
         return noise
     return noise.clipped_in(read_channels(reading.planes))
+
+
+def _among_mirror_images(planes: Tensor) -> Tensor:
+    margins = [(0, 0)] + [(max(0, MIRRORED_SIDE + 1 - side) // 2,) * 2 for side in planes.shape[1:]]
+    return torch.from_numpy(np.pad(planes.numpy(), margins, "symmetric"))
 
 
 def _of_any_kind(reading: WhiteReading, darkest: float, least_plainness: float) -> Noise:

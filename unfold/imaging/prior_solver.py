@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -44,6 +44,11 @@ def progress(pixels: int) -> Iterator[None]:
         torch.no_grad(),
     ):
         yield
+
+
+def one_by_one(images: Tensor) -> Iterable[Tensor]:
+    """With a bar for reading the noise of a stack."""
+    return tqdm(images, "Reading the noise", delay=PATIENCE, leave=False, disable=len(images) == 1)
 
 
 def through(prior: ConvLFISTA, operator: Operator, b: Tensor, noise: float) -> Tensor:

@@ -14,7 +14,7 @@ from unfold.imaging.left_noise import without_left_noise
 from unfold.imaging.masks import as_mask, picks_pixels
 from unfold.imaging.measured_pictures import pictured_by
 from unfold.imaging.noise_behind import restored_behind, restored_behind_blur, with_found_noise
-from unfold.imaging.noise_kinds import LEAST_SIDE
+from unfold.imaging.noise_kinds import LEAST_MIRRORED
 from unfold.imaging.noise_model import Noise, note
 from unfold.imaging.pixels import Pixels, mixed
 from unfold.imaging.prior_solver import through
@@ -102,7 +102,7 @@ class Restorer:
         return pixels.restored() if len(self.left) > count else image
 
     def _cleans(self, images: Tensor) -> bool:
-        return self.noise is None and not images.is_complex() and min(images.shape[-2:]) >= LEAST_SIDE
+        return self.noise is None and not images.is_complex() and min(images.shape[-2:]) >= LEAST_MIRRORED
 
     def passes(self, kind: str) -> int:
         """Those of the networks over an image, unless finding the noise takes a reconstruction of its own."""

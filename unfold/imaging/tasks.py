@@ -19,7 +19,7 @@ from unfold.imaging.faults import mended_pixels
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.noise_model import WHITE, Noise, note, usual_of
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
-from unfold.imaging.prior_solver import in_faded_tiles, prior_of, progress, through
+from unfold.imaging.prior_solver import in_faded_tiles, one_by_one, prior_of, progress, through
 from unfold.imaging.restorer import Restorer, given_level
 from unfold.io.layout import as_items
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -46,7 +46,7 @@ def _noises(pixels: Pixels, noise: float | None, find: Callable[[Tensor, float, 
     """That of each image. A given one is white."""
     if (level := given_level(noise, pixels.unit)) is not None:
         return [Noise(WHITE, [level] * pixels.colours, is_given=True)] * len(pixels.planes)
-    found = [find(planes, pixels.black, pixels.exposure) for planes in pixels.planes]
+    found = [find(planes, pixels.black, pixels.exposure) for planes in one_by_one(pixels.planes)]
     note([usual_of([each.scaled(pixels.unit) for each in found])], pixels.repairs)
     return found
 
