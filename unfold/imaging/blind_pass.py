@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.errors import InputError
 from unfold.imaging.devices import CPU
 from unfold.imaging.even_areas import background, filled
 from unfold.networks.blind_denoiser import BlindDenoiser
@@ -34,8 +33,6 @@ def blindly_denoised(
     planes: Tensor, black: float, blind: BlindDenoiser | None = None, exposure: float = 1, is_quick: bool = False
 ) -> Tensor:
     """By the network that is told nothing of the noise. It sees channels from 0 to `exposure`, and grey as three."""
-    if planes.is_complex():
-        raise InputError("a blind_denoiser takes no complex image: leave out checkpoint, or give a conv_lfista.")
     pyramid = (blind or shipped_denoiser()).pyramid
     weights = next(pyramid.parameters())
     span = (1 - black) / exposure

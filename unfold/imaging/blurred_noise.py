@@ -1,10 +1,13 @@
 """Noise in a blurred picture. Deblurring amplifies it, so unlike that behind other operators it is dealt with first."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfold.imaging.clipped_noise import declip, read_channels
+from unfold.imaging.complex_parts import noise_in_parts
 from unfold.imaging.denoising import denoised, passes, stabilised_denoised, white_denoised
 from unfold.imaging.excess_noise import SAFE, USUAL, excess_level, local_excess_level
 from unfold.imaging.noise import noise_in_image
@@ -33,8 +36,10 @@ LOCAL_HARM = 1.5
 
 def noise_in_blurred(planes: Tensor, black: float, darkest: float, kernel: Tensor) -> Noise:
     """The levels of correlated noise are those of the white noise to deblur with."""
+    if planes.is_complex():
+        return noise_in_parts(planes, partial(noise_in_blurred, darkest=darkest, kernel=kernel))
     noise = noise_of(planes, black, min(darkest, DIMMED), least_plainness=BLURRED_PLAINNESS)
-    if noise.kind == PHOTON or planes.is_complex():
+    if noise.kind == PHOTON:
         return noise
     is_correlated = noise.kind == CORRELATED
     scene = USUAL if is_correlated and noise.plainness > LEAST_PLAINNESS else SAFE

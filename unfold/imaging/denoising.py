@@ -1,12 +1,14 @@
 """Removes noise of a known kind and level from one image's planes."""
 
 import math
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from unfold.imaging.blind_pass import blindly_denoised, shipped_denoiser
 from unfold.imaging.clipped_noise import declip, read_channels
+from unfold.imaging.complex_parts import denoised_in_parts
 from unfold.imaging.grouped_wiener import filtered_in_groups
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_kinds import LEAST_SIDE
@@ -47,6 +49,8 @@ LARGE = 2048**2
 
 def denoised(planes: Tensor, noise: Noise, black: float, prior: ConvLFISTA, chosen: Network | None) -> Tensor:
     """Each kind has its own method. A network that the user has `chosen` is the only one that filters."""
+    if planes.is_complex() and (noise.kind == CORRELATED or isinstance(chosen, BlindDenoiser)):
+        return denoised_in_parts(planes, noise, partial(denoised, prior=prior, chosen=chosen))
     if isinstance(chosen, BlindDenoiser):
         return blindly_denoised(planes, black, chosen, noise.exposure)
     noisy = read_channels(planes) if noise.ends else None
@@ -148,7 +152,7 @@ def _combined(noisy: Tensor, noise: Noise, by_prior: Tensor, by_network: Tensor)
 def passes(planes: Tensor, noise: Noise, chosen: Network | None) -> int:
     """How often `denoised` runs a slow filter over a plane. That in groups reads two."""
     others = 3 if noise.lines and len(planes) == 1 else 1
-    return len(planes) * (1 + planes.is_complex()) + others * _asks_network(planes, noise, chosen)
+    return (len(planes) + others * _asks_network(planes, noise, chosen)) * (1 + planes.is_complex())
 
 
 def white_denoised(prior: ConvLFISTA, plane: Tensor, level: float) -> Tensor:

@@ -16,13 +16,13 @@ STEPS = 20
 
 
 def kriged(field: Tensor, operator: Operator) -> Tensor:
-    """The likeliest field that gives the same signal as this real one: CAᴴ(ACAᴴ)⁻¹A·field."""
+    """The likeliest field that gives the same signal as this one: CAᴴ(ACAᴴ)⁻¹A·field."""
     operator = operator.like(field)
     signal = operator(field[None])
     norm = Consistency.of(operator, field[None]).squared_norm ** 0.5
 
     def spread(weights: Tensor) -> Tensor:
-        seen = operator.adjoint(weights).real / norm
+        seen = operator.adjoint(weights).resolve_conj() / norm
         return torch.from_numpy(gaussian_filter(seen.numpy(), WIDTH, axes=(1, 2))).add_(seen, alpha=NUGGET)
 
     weights = conjugate_gradients(lambda v: operator(spread(v)) / norm + UNSEEN * v, signal / norm, STEPS)

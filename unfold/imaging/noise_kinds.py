@@ -10,6 +10,7 @@ from torch.nn import functional
 
 from unfold.imaging.clipped_noise import read_channels
 from unfold.imaging.colour_noise import is_over_colours, noise_by_colours, shared_noise
+from unfold.imaging.complex_parts import noise_in_parts
 from unfold.imaging.dark_field import line_over_dark_field
 from unfold.imaging.even_areas import is_drawn, without_frame
 from unfold.imaging.flat_patches import (
@@ -60,13 +61,16 @@ def noise_of(
 
     An image `is_sharp` if it is neither blurred nor restored. Its own detail can then hide faint white noise.
     """
+    if planes.is_complex():
+        find = partial(noise_of, darkest=darkest, blind=blind, least_plainness=least_plainness, is_sharp=is_sharp)
+        return noise_in_parts(planes, find)
     planes = without_frame(planes, LEAST_SIDE)
-    if not planes.is_complex() and LEAST_MIRRORED <= min(planes.shape[1:]) < LEAST_SIDE:
+    if LEAST_MIRRORED <= min(planes.shape[1:]) < LEAST_SIDE:
         noise = noise_of(_among_mirror_images(planes), black, darkest, blind, least_plainness, is_sharp)
         if noise.kind == CORRELATED:  # patches across a mirror seem flat, so white noise would read too low
             return replace(noise, lines=())
     reading = WhiteReading(planes, black, blind)
-    if planes.is_complex() or min(planes.shape[1:]) < LEAST_SIDE:
+    if min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
     noise = _of_any_kind(reading, darkest, least_plainness)
     if is_sharp and noise.kind == CORRELATED and len(planes) == 1:

@@ -52,5 +52,5 @@ class Refilling:
 
 def _floor(plane: Tensor) -> float:
     """Of the steps between pixels. It is read in small cells, which find the gaps between stars."""
-    powers = plane.diff(dim=0)[:, 1:].square() + plane.diff(dim=1)[1:].square()
+    powers = plane.diff(dim=0)[:, 1:].abs().square() + plane.diff(dim=1)[1:].abs().square()
     return float(np.quantile(functional.avg_pool2d(powers[None], 2), QUIET)) ** 0.5

@@ -102,7 +102,7 @@ class Restorer:
         return pixels.restored() if len(self.left) > count else image
 
     def _cleans(self, images: Tensor) -> bool:
-        return self.noise is None and not images.is_complex() and min(images.shape[-2:]) >= LEAST_MIRRORED
+        return self.noise is None and min(images.shape[-2:]) >= LEAST_MIRRORED
 
     def passes(self, kind: str) -> int:
         """Those of the networks over an image, unless finding the noise takes a reconstruction of its own."""

@@ -45,11 +45,11 @@ class WhiteReading:
     @cached_property
     def planes(self) -> Tensor:
         """A cut-out's background would pass for clipped pixels, or for a dark field."""
-        return self.image if self.image.is_complex() else filled(self.image, background(self.image))
+        return filled(self.image, background(self.image))
 
     @cached_property
     def clipped(self) -> Tensor | None:
-        return None if len(self.planes) == 1 or self.planes.is_complex() else clipped_colours(self.planes)
+        return None if len(self.planes) == 1 else clipped_colours(self.planes)
 
     def flat(self, lines: Lines = ()) -> list[FlatPatches]:
         """Those of each plane, or of each that `lines` have stabilised."""
