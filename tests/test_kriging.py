@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, zoom
 from skimage import data
 
 from helpers import grain, psnr
@@ -33,3 +33,11 @@ def test_smooth_noise_behind_spokes_goes_as_with_a_level_by_hand(rng):
     b = spokes * np.fft.fft2(clean + grain(rng, clean.shape), norm="ortho")
     blind, exact, by_hand = (imaging.reconstruct(b, operator, level).real for level in (None, 0, 25))
     assert psnr(blind, clean) > max(psnr(by_hand, clean) - 0.5, psnr(exact, clean) + 2)
+
+
+def test_a_quiet_sky_shows_that_a_soft_lawn_is_no_noise(rng):
+    photograph = data.camera().astype(float)
+    clean = zoom(np.vstack([photograph[:32, 380:444], photograph[-32:, 380:444]]), 2)
+    known = rng.random(clean.shape) < 0.5
+    blind, exact = (psnr(imaging.inpaint(clean, known, level), clean) for level in (None, 0))
+    assert blind > exact - 1

@@ -6,6 +6,7 @@ from unfold.imaging.blind_pass import shipped_denoiser
 from unfold.imaging.denoising import denoised
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.noise_model import CORRELATED, WHITE, Noise
+from unfold.imaging.quiet_parts import keep_texture
 from unfold.imaging.refilling import Refilling
 from unfold.imaging.shown_noise import GRAIN
 from unfold.networks.network import Network
@@ -33,4 +34,7 @@ def without_left_noise(
     only: Network | None = image.prior if is_chosen else None
     if left.kind == CORRELATED and not is_chosen:  # the pilot is the prior's already, so that would add nothing
         only = shipped_denoiser(next(image.prior.parameters()).device)
-    return denoised(image.to_denoise(left), left, black, image.prior, only), left
+    result = denoised(image.to_denoise(left), left, black, image.prior, only)
+    if left.kind == CORRELATED and len(result) == 1 and not result.is_complex():
+        keep_texture(image.planes, result)
+    return result, left
