@@ -17,7 +17,7 @@ def test_the_bar_is_not_full_before_the_last_reconstruction(rng, monkeypatch, ta
     if task == "inpaint":
         imaging.inpaint(noisy, rng.random((48, 48)) < 0.9)
     elif task == "weights":
-        weights = rng.uniform(0.5, 1, (40, 40))  # too small to be cleaned, so only the reconstructions count
+        weights = rng.uniform(0.5, 1, (40, 40))
         imaging.reconstruct(weights * noisy[:40, :40], problems.Mask(weights))
     else:
         imaging.image_cs(noisy.reshape(3, 16, 3, 16).swapaxes(1, 2).reshape(3, 3, 256) @ matrix.T, matrix)
