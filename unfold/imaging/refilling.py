@@ -41,10 +41,7 @@ class Refilling:
         return self._at([OF_LEVEL * level for level in noise.levels])
 
     def _at(self, levels: list[float]) -> Tensor:
-        pilots = [white_denoised(self.prior, plane, level) for plane, level in zip(self.planes, levels, strict=True)]
-        return self._from(torch.stack(pilots))
-
-    def _from(self, pilot: Tensor) -> Tensor:
+        pilot = torch.stack([white_denoised(self.prior, *each) for each in zip(self.planes, levels, strict=True)])
         rests = mixed(self.planes - pilot, back=True)
         filled = [kriged(rest, operator) for rest, operator in zip(rests, self.operators, strict=True)]
         return pilot + mixed(torch.stack(filled))
