@@ -32,6 +32,11 @@ def test_a_lawn_under_a_quiet_sky_is_kept():
     assert psnr(imaging.denoise(clean), clean) > 45
 
 
+def test_an_enlarged_lawn_is_kept_too():
+    clean = ndimage.zoom(np.vstack([data.camera()[:64, 380:476], data.camera()[-64:, 380:476]]), 1.6)
+    assert psnr(imaging.denoise(clean), clean) > 45
+
+
 @pytest.mark.parametrize("rise", [1, 2.5])
 def test_noise_that_the_quiet_parts_share_is_not_put_back(rng, rise):
     clean = torch.tensor(data.grass()[None, :128, :128] / 255)

@@ -15,8 +15,9 @@ DIMMER, BRIGHTER = 0.6, 0.3
 HIGHLIGHT = 0.92
 #: Corners and edges can have this many times the quiet parts' variance.
 MOST_RISE = 9
-#: Between these shares of the local fine detail, what is removed is noise in any case.
-PLAIN = (0.6, 0.8)
+#: Between these shares of the local fine detail a part is plain, and can have this many times, as before a soft
+#: background. An enlarged lawn is as plain, but has more.
+PLAIN, MOST_PLAIN_RISE = (0.6, 0.8), 60
 #: An even area has no more than this, from rounding.
 EVEN = 1e-10
 
@@ -31,8 +32,9 @@ def keep_texture(noisy: Tensor, result: Tensor) -> None:
     counts = (cells.cpu().numpy() > EVEN) & (light < HIGHLIGHT)
     lights = np.linspace(0, 1, 21)
     bounds = [_bound(present[counts & (light > DIMMER * each) & (light < each + BRIGHTER)]) for each in lights]
-    allowed = MOST_RISE * np.interp(light, lights, bounds) / taken.clip(EVEN)
-    shares = np.maximum(allowed.clip(max=1) ** 2, np.interp(taken / present.clip(EVEN), PLAIN, (0, 1)))
+    most_rise = np.interp(taken / present.clip(EVEN), PLAIN, (MOST_RISE, MOST_PLAIN_RISE))
+    allowed = most_rise * np.interp(light, lights, bounds) / taken.clip(EVEN)
+    shares = allowed.clip(max=1) ** 2
     kept = functional.interpolate(noisy.new_tensor(1 - shares)[None, None], noisy.shape[1:], mode="bilinear")
     result.addcmul_(removed, kept[0])
 
