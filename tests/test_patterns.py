@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.ndimage import gaussian_filter
+from scipy.signal import resample
 from skimage import data
 
 from helpers import grain, nmse_db
@@ -21,6 +22,11 @@ def test_a_wave_is_taken_out_of_smooth_noise_and_little_else(rng, shape):
     noise = grain(rng, shape)
     assert patterns_in(torch.tensor(noise)).std() < 0.05 * noise.std()
     assert nmse_db(patterns_in(torch.tensor(noise + 4 * weave(shape))), 4 * weave(shape)) < -10
+
+
+def test_the_edge_of_a_band_of_noise_is_no_pattern(rng):
+    noise = resample(resample(rng.normal(size=(64, 64)), 128), 128, axis=1)
+    assert patterns_in(torch.tensor(noise)).std() < 0.1 * noise.std()
 
 
 def test_a_faint_weave_outlasts_the_noise(rng):

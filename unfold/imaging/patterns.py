@@ -10,6 +10,8 @@ from unfold.priors.tiles import in_tiles
 SIDE = 128
 #: The noise's power at a frequency is read in 3×3 cells of this side around it.
 CELL = 8
+#: A band of noise may end at an edge, so its logarithm is at most this far under that of the strongest cell.
+EDGE = 1.1
 #: A peak has this many times that power. Noise has so much at one frequency in 400.
 PEAK = 6
 #: The mean of an exponential distribution, over its geometric mean. A peak hardly raises the latter.
@@ -37,5 +39,6 @@ def _peaks(tile: Tensor) -> Tensor:
 
 def _smooth_power(power: Tensor) -> Tensor:
     cells = functional.pad(functional.avg_pool2d(power.log()[:, None], CELL), (2,) * 4, "circular")
-    around = functional.interpolate(functional.avg_pool2d(cells, 3, 1), scale_factor=CELL, mode="bilinear")
+    means = functional.avg_pool2d(cells, 3, 1).maximum(functional.max_pool2d(cells, 3, 1) - EDGE)
+    around = functional.interpolate(means, scale_factor=CELL, mode="bilinear")
     return OF_GEOMETRIC_MEAN * around[:, 0, CELL:-CELL, CELL:-CELL].exp()
