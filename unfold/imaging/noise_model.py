@@ -110,5 +110,7 @@ def note(clauses: list[str], repairs: Counter[str]) -> None:
         clauses = [f"banding in the {banded} was removed", *clauses]
     if repairs["stuck"]:
         clauses = [f"{repairs['stuck']:,} stuck values were replaced", *clauses]
+    if repairs["mosaic"]:
+        clauses = ["this is a sensor's mosaic, so its four sites were taken as four images", *clauses]
     if clauses:
         logging.getLogger("unfold").info("unfold: note: %s.", "; ".join(clauses))

@@ -82,7 +82,7 @@ class Pixels:
         self.is_mixed = self.colours == 3 and (self.known is None or (self.known == self.known[:, :1]).all())
         view = view.reshape(-1, *view.shape[-3:])
         view, repairs = mend(view, self.known) if mend else (view, Counter())
-        #: The counts of the "stuck" values, and of the images with banding in their "rows" or "columns".
+        #: The counts of the "stuck" values, of the images with banding in their "rows" or "columns", and of a "mosaic".
         self.repairs = repairs
         #: The channels that are written back.
         self._channels = self.colours

@@ -16,6 +16,7 @@ from unfold.imaging.clipped_noise import clipped_colours, read_channels
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.faults import mended_pixels
+from unfold.imaging.mosaics import by_sites, is_mosaic
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.noise_model import WHITE, Noise, note, usual_of
 from unfold.imaging.pixels import Pixels, as_array, in_kind_of
@@ -68,7 +69,7 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     Args:
         image: (rows, columns), real or complex; or with 3 colours last or first; or a stack of any of these.
         noise: The standard deviation of white noise, in the image's own units. None finds the kind and the level,
-            replaces pixels that are stuck at black or white, and removes banding.
+            replaces pixels that are stuck at black or white, removes banding, and keeps a raw picture's mosaic.
         checkpoint: A `conv_lfista` or a `blind_denoiser` in place of the shipped ones, as `load` takes it.
 
     Returns:
@@ -87,13 +88,20 @@ def denoise(image: Any, noise: float | None = None, *, checkpoint: Checkpoint = 
     if blind is not None and noise is not None:
         raise InputError("a blind_denoiser takes no level of noise: leave out noise, or give a conv_lfista.")
     prior = prior_of(None if blind else network, image)
-    pixels = _pixels(image, noise)
-    noises = _noises(pixels, noise, partial(noise_of, blind=blind, is_sharp=True))
-    images = list(zip(pixels.planes, noises, strict=True))
-    with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
-        for planes, found in images:
-            planes.copy_(denoised(planes, found, pixels.black, prior, network))
-    return pixels.restored()
+
+    def restore(pictures: Any, are_sites: bool = False) -> Any:
+        pixels = _pixels(pictures, noise)
+        pixels.repairs["mosaic"] = are_sites
+        noises = _noises(pixels, noise, partial(noise_of, blind=blind, is_sharp=True))
+        images = list(zip(pixels.planes, noises, strict=True))
+        with progress(sum(passes(planes, found, network) * planes[0].numel() for planes, found in images)):
+            for planes, found in images:
+                planes.copy_(denoised(planes, found, pixels.black, prior, network))
+        return pixels.restored()
+
+    if noise is None and is_mosaic(array := as_array(image, "the image")):
+        return in_kind_of(image, by_sites(partial(restore, are_sites=True), array))
+    return restore(image)
 
 
 @shielded
