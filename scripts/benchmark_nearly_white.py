@@ -1,4 +1,4 @@
-"""The blind call on simulated noise, nearly white or strong, beside the best level by hand. Fills docs/gallery.md.
+"""The blind call on simulated noise of many shapes, beside the best level by hand. Fills docs/gallery.md.
 
 Usage: python scripts/benchmark_nearly_white.py --images FOLDER
 """
@@ -10,7 +10,8 @@ import numpy as np
 from benchmark_noise import psnr
 from docs_pages import fill, markdown, signed
 from PIL import Image
-from scipy import ndimage
+from scipy import ndimage, signal
+from skimage import transform
 
 from unfold import imaging
 
@@ -36,12 +37,37 @@ def banded(white: np.ndarray) -> np.ndarray:
     return white + 0.4 * np.roll(white[:, :1], 1, 0)
 
 
+def back_projected(white: np.ndarray) -> np.ndarray:
+    """As in a CT slice, from a sinogram of white noise."""
+    side = len(white)
+    sinogram = np.resize(white, (3 * side // 2, side // 2))
+    noise = transform.iradon(sinogram, output_size=side, circle=False)
+    return LEVEL * noise / noise.std()
+
+
+def zero_filled(white: np.ndarray) -> np.ndarray:
+    """As in an MR image whose k-space was padded to twice its side."""
+    side = len(white)
+    return signal.resample(signal.resample(white[::2, ::2], side), side, axis=1)
+
+
+def along_diagonal(white: np.ndarray) -> np.ndarray:
+    return ndimage.convolve(white, np.diag([1, 3, 4, 3, 1]) / 6)
+
+
 SHAPES = {
     "smeared along rows by 0.1, 0.8, 0.1": along_rows,
     "smeared by a Gaussian of 0.43 pixels": along_both,
     "from 12 in the middle to 28 in the corners": towards_corners,
     "with an offset of σ = 8 for each row": banded,
 }
+#: Their levels by hand are SHAPED_FACTOR times BY_HAND.
+SHAPED = {
+    "back-projected, as in a CT slice": back_projected,
+    "in a quarter of the frequencies, as in a zero-filled MR image": zero_filled,
+    "smeared along a diagonal by 1, 3, 4, 3, 1": along_diagonal,
+}
+SHAPED_FACTOR = 1.5
 
 
 def clipped(rng: np.random.Generator, clean: np.ndarray) -> np.ndarray:
@@ -84,4 +110,6 @@ if __name__ == "__main__":
     strong = [["Set12, clipped at 0 and 255: PSNR, dB", *columns]]
     for name, (degrade, factor) in STRONG.items():
         strong.append(row(name, [(degrade(rng, x), x) for x in set12], factor))
+    for name, shape in SHAPED.items():
+        rows.append(row(name, [(x + shape(rng.normal(0, LEVEL, x.shape)), x) for x in set12], SHAPED_FACTOR))
     fill("gallery.md", "nearly_white", f"{markdown(rows)}\n\n{markdown(strong)}")

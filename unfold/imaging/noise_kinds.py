@@ -42,6 +42,10 @@ DIMMED_FACTOR = 3
 STRONG = 0.12
 #: A floor of white noise counts from these shares of the correlated level, and of the flattest patches' own.
 OF_CORRELATED, OF_FLATTEST = 0.7, 0.3
+#: Steady noise is left to the blind denoiser from this plainness.
+SEEN_PLAINNESS = 0.7
+#: The colours have at least this share of it. Grit shades them all alike, and so has less there.
+IN_COLOURS = 0.7
 #: A smaller image has too few patches to tell one kind from another.
 LEAST_SIDE = 48
 #: From the first of these sides, it is read among its mirror images, which make up the second.
@@ -73,6 +77,7 @@ def noise_of(
     if min(planes.shape[1:]) < LEAST_SIDE:
         return Noise(WHITE, [noise_in_image(plane, clipped=reading.clipped) for plane in planes])
     noise = _of_any_kind(reading, darkest, least_plainness)
+    noise = _as_floor(reading, noise) or noise
     if is_sharp and noise.kind == CORRELATED and len(planes) == 1:
         noise = _floor_under_texture(reading, noise) or noise
     if noise.kind == CORRELATED and noise.levels[0] * (darkest or 1) < STRONG * (1 - black):
@@ -99,6 +104,19 @@ def _of_any_kind(reading: WhiteReading, darkest: float, least_plainness: float) 
     if is_smeared and noise.plainness >= SURE_PLAINNESS:
         return reading.photon(lines) if lines else reading.white(reading.levels)
     return noise
+
+
+def _as_floor(reading: WhiteReading, found: Noise) -> Noise | None:
+    """Steady noise of a spectrum that the reading has `found` too little of."""
+    if found.kind == CORRELATED and found.plainness >= SEEN_PLAINNESS:
+        return None
+    if not ((floor := reading.floor(0)) and floor.is_noise):
+        return None
+    if found.kind != CORRELATED and not floor.has_gap:
+        return None
+    floors = [reading.floor(plane) for plane in range(len(reading.planes))]
+    levels = [each.level if each else level for each, level in zip(floors, reading.levels, strict=True)]
+    return Noise(WHITE, levels, smear=floor.smear) if min(levels) >= IN_COLOURS * floor.level else None
 
 
 def _floor_under_texture(reading: WhiteReading, correlated: Noise) -> Noise | None:

@@ -10,8 +10,8 @@ from unfold.imaging.clipped_noise import is_piled_at
 from unfold.imaging.variance_lines import Lines
 
 WHITE, PHOTON, CORRELATED = "white", "photon", "correlated"
-#: The note names a smear from this factor.
-NOTED_SMEAR = 1.1
+#: The note names a smear from the first factor, and calls it slight up to the second.
+NOTED_SMEAR, SLIGHT_SMEAR = 1.1, 1.6
 #: Noise is uneven if it rises by this factor.
 UNEVEN = 1.16
 
@@ -86,7 +86,8 @@ class Noise:
         if self.is_uneven:
             return f"the noise is uneven, and is estimated at {levels}, and in places at {self.rise:.2g} times that"
         if is_smeared:
-            return f"the noise is slightly correlated, and its white equivalent is estimated at {levels}"
+            degree = "slightly " * (self.smear <= SLIGHT_SMEAR)
+            return f"the noise is {degree}correlated, and its white equivalent is estimated at {levels}"
         return f"the noise is white, and is estimated at {levels}"
 
 

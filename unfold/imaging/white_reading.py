@@ -6,11 +6,12 @@ from functools import cached_property, partial
 import numpy as np
 from torch import Tensor
 
-from unfold.imaging.clipped_noise import clipped_colours
+from unfold.imaging.clipped_noise import at_either_end, clipped_colours
 from unfold.imaging.even_areas import background, filled
 from unfold.imaging.flat_patches import FlatPatches
+from unfold.imaging.gaussian_floor import Floor, gaussian_floor
 from unfold.imaging.noise import noise_in_image
-from unfold.imaging.noise_model import PHOTON, UNEVEN, WHITE, Noise
+from unfold.imaging.noise_model import PHOTON, SLIGHT_SMEAR, UNEVEN, WHITE, Noise
 from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
 from unfold.imaging.smear import smear_of
 from unfold.imaging.uneven import rise_of
@@ -41,6 +42,7 @@ class WhiteReading:
     black: float
     blind: BlindDenoiser | None
     _flat: dict[Lines, list[FlatPatches]] = field(default_factory=dict)
+    _floors: dict[int, Floor | None] = field(default_factory=dict)
 
     @cached_property
     def planes(self) -> Tensor:
@@ -86,6 +88,14 @@ class WhiteReading:
     def removals(self) -> Removals:
         return Removals(spread_sample(self.image), self.black, self.blind)
 
+    def floor(self, plane: int) -> Floor | None:
+        """In the sample."""
+        if plane not in self._floors:
+            sample = self.removals.sample
+            clipped = clipped_colours(sample) if len(sample) == 3 else at_either_end(sample[0])
+            self._floors[plane] = gaussian_floor(sample[plane], clipped)
+        return self._floors[plane]
+
     @property
     def removal(self) -> Removal:
         """The blind denoiser's, from a sample that is dimmed to a level that it knows."""
@@ -111,7 +121,11 @@ class WhiteReading:
         return float(is_alike * is_plausible) * (1 - brightness.grit)
 
     def smear(self, plane: int, lines: Lines = ()) -> float:
-        return smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
+        smear = smear_of(self.flat(lines)[plane], partial(self._removed, plane, lines))
+        # A spectrum that ends at an edge, as a CT slice's does, has a slope that foretells far too much.
+        if smear > SLIGHT_SMEAR and not lines and (floor := self.floor(plane)):
+            return min(smear, max(1.0, floor.level / self.levels[plane]))
+        return smear
 
     def rise(self, plane: int) -> float:
         return rise_of(self.flat()[plane], self.levels[plane], partial(self._removed, plane))
