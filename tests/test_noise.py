@@ -203,3 +203,8 @@ def test_grit_is_told_from_white_noise_by_its_uneven_strength(rng):
 def test_noise_that_clipping_makes_uneven_is_not_grit(rng):
     clean = torch.linspace(-2, 3, 160).expand(160, 160)
     assert FlatPatches((clean + torch.tensor(rng.normal(size=clean.shape))).clamp(min=0)).grit == 0
+
+
+def test_photon_noise_on_a_huge_scale_is_described():
+    noise = noise_model.of_line(0.5, 0.1, 1).scaled(1e200)
+    assert "by 5e+199 a level" in noise.described()

@@ -61,7 +61,7 @@ class Noise:
 
     def scaled(self, unit: float) -> "Noise":
         """That of the image times `unit`."""
-        lines = tuple((gain * unit, offset * unit**2) for gain, offset in self.lines)
+        lines = tuple((gain * unit, offset * unit * unit) for gain, offset in self.lines)  # a power would overflow
         return replace(self, levels=[level * unit for level in self.levels], lines=lines)
 
     def described(self) -> str:
