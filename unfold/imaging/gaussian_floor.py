@@ -10,6 +10,8 @@ import torch
 from scipy.special import gammaincinv
 from torch import Tensor
 
+from unfold.imaging.noise import patches_of
+
 SIDE, STRIDE = 16, 4
 #: Of a patch's frequencies, in cycles per pixel, the lowest are not read, since the scene outweighs any noise there.
 ALL_FREQUENCIES = torch.hypot(torch.fft.fftfreq(SIDE)[:, None], torch.fft.fftfreq(SIDE))
@@ -36,7 +38,7 @@ EMPTIEST, EMPTY = 0.1, 0.12
 HARM, NEUTRAL_FREQUENCY = 0.25, 0.45
 
 
-class Floor(NamedTuple):
+class GaussianFloor(NamedTuple):
     #: That of the white noise that would do as much harm. With texture in it, it is too high.
     level: float
     #: How many times its standard deviation that is.
@@ -47,10 +49,10 @@ class Floor(NamedTuple):
     has_gap: bool
 
 
-def gaussian_floor(plane: Tensor, clipped: Tensor) -> Floor | None:
+def gaussian_floor(plane: Tensor, clipped: Tensor) -> GaussianFloor | None:
     """Of one real plane, unless too little of it is clear of the `clipped` pixels."""
-    patches = _patches(plane)
-    is_live = (_patches(clipped).sum((1, 2)) <= 2) & (patches.amax((1, 2)) > patches.amin((1, 2)))
+    patches, are_clipped = (patches_of(each, SIDE, STRIDE) for each in (plane, clipped))
+    is_live = (are_clipped.sum((1, 2)) <= 2) & (patches.amax((1, 2)) > patches.amin((1, 2)))
     if is_live.sum() < LEAST_PATCHES:
         return None
     powers = _powers(patches[is_live])
@@ -64,7 +66,7 @@ def gaussian_floor(plane: Tensor, clipped: Tensor) -> Floor | None:
     level = _harmful_level(spectrum)
     is_noise = is_random and is_steady and _is_unlike_texture(spectrum)
     has_gap = bool(spectrum.quantile(EMPTIEST) < EMPTY * _usual_power(spectrum))
-    return Floor(level / math.sqrt(usual), level / math.sqrt(spectrum.mean()), is_noise, has_gap)
+    return GaussianFloor(level / math.sqrt(usual), level / math.sqrt(spectrum.mean()), is_noise, has_gap)
 
 
 def _whitened_energies(powers: Tensor) -> tuple[Tensor, float]:
@@ -97,10 +99,6 @@ def _harmful_level(spectrum: Tensor) -> float:
     """The prior has to remove the strongest frequencies, so those count most."""
     harms = spectrum * (NEUTRAL_FREQUENCY / FREQUENCIES) ** HARM
     return math.sqrt(harms.pow(3).sum() / harms.square().sum())
-
-
-def _patches(plane: Tensor) -> Tensor:
-    return plane.unfold(0, SIDE, STRIDE).unfold(1, SIDE, STRIDE).reshape(-1, SIDE, SIDE)
 
 
 def _powers(patches: Tensor) -> Tensor:

@@ -55,9 +55,9 @@ def flattest_spectra(image: Tensor, share: float = FLAT_SHARE, clipped: Tensor |
     return high[flattest], patches[flattest].mean((1, 2))
 
 
-def patches_of(image: Tensor) -> Tensor:
-    stride = math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
-    return image.unfold(0, SIDE, stride).unfold(1, SIDE, stride).reshape(-1, SIDE, SIDE)
+def patches_of(image: Tensor, side: int = SIDE, stride: int | None = None) -> Tensor:
+    stride = stride or math.ceil(math.sqrt(image.numel() / MOST_PATCHES))
+    return image.unfold(0, side, stride).unfold(1, side, stride).reshape(-1, side, side)
 
 
 def _frequencies() -> Tensor:

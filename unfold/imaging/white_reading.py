@@ -9,7 +9,7 @@ from torch import Tensor
 from unfold.imaging.clipped_noise import at_either_end, clipped_colours
 from unfold.imaging.even_areas import background, filled
 from unfold.imaging.flat_patches import FlatPatches
-from unfold.imaging.gaussian_floor import Floor, gaussian_floor
+from unfold.imaging.gaussian_floor import GaussianFloor, gaussian_floor
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import PHOTON, SLIGHT_SMEAR, UNEVEN, WHITE, Noise
 from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
@@ -42,7 +42,7 @@ class WhiteReading:
     black: float
     blind: BlindDenoiser | None
     _flat: dict[Lines, list[FlatPatches]] = field(default_factory=dict)
-    _floors: dict[int, Floor | None] = field(default_factory=dict)
+    _floors: dict[int, GaussianFloor | None] = field(default_factory=dict)
 
     @cached_property
     def planes(self) -> Tensor:
@@ -88,7 +88,7 @@ class WhiteReading:
     def removals(self) -> Removals:
         return Removals(spread_sample(self.image), self.black, self.blind)
 
-    def floor(self, plane: int) -> Floor | None:
+    def floor(self, plane: int) -> GaussianFloor | None:
         """In the sample."""
         if plane not in self._floors:
             sample = self.removals.sample
