@@ -40,8 +40,6 @@ BRIGHT = 0.85
 DIM, OUTLIERS = 0.15, 0.001
 #: That is read in at most this many pixels.
 READ_PIXELS = 2**18
-#: The side of the sample that is measured, and its parts along an axis of a larger image.
-MEASURED_SIDE, PARTS = 512, 4
 
 
 class Removal(NamedTuple):
@@ -50,16 +48,6 @@ class Removal(NamedTuple):
     removed: Tensor
     plainness: float
     exposure: float
-
-
-def spread_sample(planes: Tensor, side: int = MEASURED_SIDE) -> Tensor:
-    """Parts from all over a large image, side by side, since its middle may be all texture. They keep a JPEG's grid."""
-    part = side // PARTS
-    for axis in (1, 2):
-        if (length := planes.shape[axis]) > side:
-            starts = (index * (length - part) // (PARTS - 1) // 16 * 16 for index in range(PARTS))
-            planes = torch.cat([planes.narrow(axis, start, part) for start in starts], axis)
-    return planes
 
 
 @dataclass

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn import functional
 
-from unfold.imaging.removed_noise import fine_power, spread_sample
+from unfold.imaging.removed_noise import fine_power
+from unfold.imaging.sampling import spread_sample
 from unfold.imaging.uneven import around, cells_of
 from unfold.priors.tiles import counted_by, expect_more
 

@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from unfold.imaging.flat_patches import FlatPatches
 from unfold.imaging.noise_model import Noise
-from unfold.imaging.removed_noise import fine_power, smoothed, spread_sample
+from unfold.imaging.removed_noise import fine_power, smoothed
+from unfold.imaging.sampling import spread_sample
 
 #: Local levels are read in cells of this side, and averaged over some of them.
 CELL = 4

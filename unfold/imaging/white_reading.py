@@ -12,7 +12,8 @@ from unfold.imaging.flat_patches import FlatPatches
 from unfold.imaging.gaussian_floor import GaussianFloor, gaussian_floor
 from unfold.imaging.noise import noise_in_image
 from unfold.imaging.noise_model import PHOTON, SLIGHT_SMEAR, UNEVEN, WHITE, Noise
-from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure, spread_sample
+from unfold.imaging.removed_noise import Removal, Removals, fullest_exposure
+from unfold.imaging.sampling import spread_sample
 from unfold.imaging.smear import smear_of
 from unfold.imaging.uneven import rise_of
 from unfold.imaging.variance_lines import Lines, stabilised, typical_level
