@@ -117,6 +117,15 @@ def test_deblurring_is_sharp_up_to_the_edges(rng, size):
     assert psnr(sharp[edge], GREY[edge]) > psnr(blurred[edge] / kernel.sum(), GREY[edge])
 
 
+@pytest.mark.parametrize("noise", [None, 0])
+def test_a_blurred_picture_without_noise_does_not_ring_at_the_edges(noise):
+    kernel, crop = ndimage.gaussian_filter(np.pad([[1.0]], 4), 1.3, truncate=3), np.s_[70:142, 190:262]
+    blurred, clean = ndimage.convolve(data.camera() / 255, kernel)[crop], data.camera()[crop] / 255
+    sharp = imaging.deblur(np.rint(255 * blurred) / 255, kernel, noise)
+    edge = np.pad(np.zeros((60, 60), bool), 6, constant_values=True)
+    assert psnr(sharp[edge], clean[edge]) > psnr(blurred[edge], clean[edge]) + 3
+
+
 def test_inpainting_beats_biharmonic_and_ignores_what_is_missing(rng):
     known = rng.random(GREY.shape) < 0.4
     peer = restoration.inpaint_biharmonic(GREY * known, ~known)

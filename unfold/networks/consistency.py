@@ -41,10 +41,13 @@ class Consistency:
         return cls(operator, kind_of(operator), *_spectra[operator.original])
 
     def start(self, b: Tensor, zeros: Tensor) -> Tensor:
-        """A first image: the data's own, with a mask's holes filled smoothly."""
+        """A first image: the data's own, with a mask's holes and a blur's unseen margin filled smoothly."""
         if type(self.operator) is Mask and not b.is_complex():
             return _filled(self.operator.adjoint(b)[:, None], self.operator.mask[None, None] ** 2)[:, 0]
-        return self.correction(zeros, b, b.real.new_full((len(b), 1, 1), 0.05))
+        guess = zeros
+        if type(self.operator) is Blur:  # under little noise, the iterations make a step at the window's edge ring
+            guess = self.operator.window.extended(b).to(zeros) / self.squared_norm**0.5
+        return guess + self.correction(guess, b, b.real.new_full((len(b), 1, 1), 0.05))
 
     def correction(self, x: Tensor, b: Tensor, rho: Tensor) -> Tensor:
         """The move from x towards the data."""

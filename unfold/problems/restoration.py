@@ -12,6 +12,9 @@ from unfold.problems.fourier import Convolution, divided_in_frequency
 from unfold.problems.operators import Dense, Operator
 from unfold.problems.problem import Problem
 
+#: Under this ρ, as for a picture with no noise but its rounding, the edges of a blur take twice the steps.
+SLIGHT_RHO = 2e-3
+
 
 class Restoration(Problem):
     """b = Ax + white noise. `noise` is its standard deviation: a number, or one for each signal of a batch.
@@ -80,6 +83,10 @@ class Window(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return torch.nn.functional.pad(y, self.margins)
 
+    def extended(self, y: Tensor) -> Tensor:
+        """As the adjoint, but with the nearest pixel in place of zeros."""
+        return torch.nn.functional.pad(y[:, None], self.margins, mode="replicate")[:, 0]
+
     def squared_norm(self) -> float:
         return 1.0
 
@@ -106,7 +113,8 @@ class Blur(Operator):
 
     def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
         power = self.convolution.spectra[0].abs() ** 2  # exact but for the edges
-        return self.inverse_by_steps(y, rho, 10, lambda v: divided_in_frequency(v, power, rho))
+        steps = 20 if rho.min() < SLIGHT_RHO else 10
+        return self.inverse_by_steps(y, rho, steps, lambda v: divided_in_frequency(v, power, rho))
 
     def squared_norm(self) -> float:
         return self.convolution.squared_norm()
