@@ -14,6 +14,15 @@ from unfold.problems import Convolution, Fourier
 pytestmark = pytest.mark.usefixtures("with_notes")
 
 
+@pytest.mark.parametrize("level", [0, 8])
+def test_the_middle_of_k_space_alone_goes_as_with_its_level(rng, level):
+    clean, frequencies = data.camera()[70:134, 190:254].astype(float), np.fft.fftfreq(64)
+    mask = np.hypot(frequencies[:, None], frequencies) < 0.15
+    b = mask * np.fft.fft2(rng.normal(clean, level), norm="ortho")
+    blind, given = (psnr(imaging.reconstruct(b, Fourier(mask), noise).real, clean) for noise in (None, level))
+    assert blind > given - 0.5
+
+
 def test_deblurring_does_not_blow_up_correlated_noise(rng):
     clean = data.camera()[100:196, 200:296].astype(float)
     kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)

@@ -23,6 +23,8 @@ FLATTEST = 0.02
 GRAIN = 0.015
 #: Noise under this share of the contrast, which is less than that of rounding to 8 bits, changes no result.
 NEGLIGIBLE = 0.003
+#: An operator that passes no fine detail shows under this share of the noise there. What is read is the prior's own.
+LEAST_SHOWN = 0.1
 #: Filling in tilts the spectrum of photon noise up to this. Texture that grows with the light has more.
 PHOTON_TILT = 4.5
 #: Over a dark field it also smooths the dim parts more than the bright ones.
@@ -36,8 +38,10 @@ def noise_shown_in(x: Tensor, operator: Operator, b: Tensor) -> Noise:
     measured = min(1.0, max(data.coverage, torch.count_nonzero(b).item() / x.numel()))
     gain = math.sqrt(data.squared_norm * data.coverage / measured)
     shown = gain * _shown_share(data, b, x)
+    if shown < LEAST_SHOWN:
+        return Noise(WHITE, [0.0])
     level = _white_level(x, shown)
-    lines = _photon_lines(x) if shown else ()
+    lines = _photon_lines(x)
     if lines:
         # A plain scene's noise is left for the denoisers, which follow its growth, as one level cannot.
         level = 0.0 if _is_plain(x) else max(level, typical_level(x[None], lines) / shown)
@@ -77,7 +81,5 @@ def _is_plain(x: Tensor) -> bool:
 def _white_level(x: Tensor, shown: float) -> float:
     """Of a first reconstruction, in which a linear method would have left the share `shown` of the noise."""
     flattest = noise_in_image(x, FLATTEST)
-    if not (flattest and shown):
-        return 0.0
     # The prior moves noise from flat parts into textures, the more the less is measured.
     return flattest / shown / math.sqrt(min(shown, 1.0))
