@@ -23,6 +23,14 @@ def test_the_middle_of_k_space_alone_goes_as_with_its_level(rng, level):
     assert blind > given - 0.5
 
 
+def test_a_slight_blur_as_an_operator_does_not_amplify_faint_noise(rng):
+    clean, kernel = data.camera()[100:164, 220:284].astype(float), gaussian_filter(np.pad([[1.0]], 3), 0.7)
+    blurred = rng.normal(convolve(clean, kernel, mode="wrap"), 1)
+    blur = Convolution(kernel, clean.shape)
+    default, older = (imaging.reconstruct(blurred, blur, 1, checkpoint=each) for each in (None, "image_prior"))
+    assert psnr(default, clean) > psnr(older, clean)
+
+
 def test_deblurring_does_not_blow_up_correlated_noise(rng):
     clean = data.camera()[100:196, 200:296].astype(float)
     kernel = gaussian_filter(np.pad([[1.0]], 4), 1.6)

@@ -7,7 +7,8 @@ import torch
 from scipy.ndimage import uniform_filter
 from torch import Tensor
 
-from unfold.problems import Operator
+from unfold.problems import Convolution, Operator
+from unfold.problems.restoration import WrappedBlur
 
 #: Most of a picture's pixels look at their own place in the scene, within this share of its sides.
 NEAR, MOST = 0.06, 0.6
@@ -35,6 +36,14 @@ def pictured_by(operator: Operator, b: Tensor) -> np.ndarray | None:
     if shape is None or shares[shape] < MOST or not _is_even(gains.reshape(shape)):
         return None
     return gains.reshape(shape) != 0
+
+
+def as_blur(operator: Operator) -> Operator:
+    """A convolution that gives a picture. The general schedule would amplify faint noise behind it."""
+    if type(operator) is not Convolution or operator.is_complex or operator.kernel.min() < 0:
+        return operator
+    is_picture = pictured_by(operator, torch.zeros(operator.output_shape)) is not None
+    return WrappedBlur(operator.kernel, operator.input_shape) if is_picture else operator
 
 
 def _shapes(count: int) -> list[tuple[int, int]]:

@@ -16,6 +16,7 @@ from unfold.imaging.clipped_noise import clipped_colours, read_channels
 from unfold.imaging.denoising import denoised, passes
 from unfold.imaging.devices import Checkpoint, device_for, placed
 from unfold.imaging.faults import mended_pixels
+from unfold.imaging.measured_pictures import as_blur
 from unfold.imaging.mosaics import by_sites, is_mosaic
 from unfold.imaging.noise_kinds import noise_of
 from unfold.imaging.noise_model import WHITE, Noise, note, usual_of
@@ -272,6 +273,8 @@ def reconstruct(
     """The case of `imaging.reconstruct` in which the network is a prior for any operator."""
     restorer = Restorer(prior_of(checkpoint, b), noise, checkpoint is not None, is_general=True)
     on_images = _on_images(operator, shape)
+    if checkpoint is None:  # the user's own prior may have been tuned with the operator as it is
+        on_images = as_blur(on_images)
     signals = as_tensor(as_array(b, "the signals"), "the signals")
     own_axes = tuple(getattr(operator, "dimsd", ()))  # PyLops gives its signals a shape
     if len(own_axes) > 1 and signals.shape[-len(own_axes) :] == own_axes:

@@ -9,11 +9,19 @@ from torch.nn import functional
 
 from unfold.problems import Fourier, Mask, MultiCoilFourier, Operator
 from unfold.problems.krylov import conjugate_gradients
-from unfold.problems.restoration import BlockSensing, Blur
+from unfold.problems.restoration import BlockSensing, Blur, WrappedBlur
 from unfold.tensors import energy, norm, tiny
 
 #: The kinds of operator that have a schedule of their own, in the order in which a model stores them.
 KINDS = ("blur", "mask", "blocks", "fourier", "coils", "general")
+KIND_BY_TYPE: dict[type[Operator], str] = {
+    Blur: "blur",
+    WrappedBlur: "blur",
+    Mask: "mask",
+    BlockSensing: "blocks",
+    Fourier: "fourier",
+    MultiCoilFourier: "coils",
+}
 POWER_ITERATIONS = 12
 #: An operator is lopsided if an image's mean has this many times the power of any other direction.
 LOPSIDED = 20
@@ -62,8 +70,7 @@ class Consistency:
 
 
 def kind_of(operator: Operator) -> str:
-    kinds = {Blur: "blur", Mask: "mask", BlockSensing: "blocks", Fourier: "fourier", MultiCoilFourier: "coils"}
-    return kinds.get(type(operator), "general")
+    return KIND_BY_TYPE.get(type(operator), "general")
 
 
 def _filled(weighted: Tensor, weights: Tensor) -> Tensor:

@@ -120,6 +120,10 @@ class Blur(Operator):
         return self.convolution.squared_norm()
 
 
+class WrappedBlur(Convolution):
+    """A convolution that is known to be a blur, and so takes a blur's schedule."""
+
+
 class BlockSensing(Operator):
     """One matrix on each square block of an image, flattened row by row. Signals are (*blocks, measurements)."""
 
