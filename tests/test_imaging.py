@@ -126,6 +126,14 @@ def test_a_blurred_picture_without_noise_does_not_ring_at_the_edges(noise):
     assert psnr(sharp[edge], clean[edge]) > psnr(blurred[edge], clean[edge]) + 3
 
 
+@pytest.mark.parametrize("gain", [1e-7, 1e7])
+def test_an_operator_may_have_any_units(rng, gain):
+    matrix = rng.normal(size=(200, 16**2))
+    b = matrix @ GREY[:16, :16].ravel()
+    usual, scaled = (imaging.reconstruct(each * b, each * matrix, 0) for each in (1, gain))
+    np.testing.assert_allclose(scaled, usual, atol=0.01)
+
+
 def test_inpainting_beats_biharmonic_and_ignores_what_is_missing(rng):
     known = rng.random(GREY.shape) < 0.4
     peer = restoration.inpaint_biharmonic(GREY * known, ~known)

@@ -64,9 +64,9 @@ class Consistency:
         if self.kind != "general":
             return operator.inverse(b - operator(x), rho)
         # The general schedule was learned on these steps, whatever better inverse an operator has.
-        return conjugate_gradients(
-            lambda v: operator.adjoint(operator(v)) + rho * v, operator.adjoint(b - operator(x)), 8
-        )
+        # Their products hold the operator's gain to the sixth power, which single precision cannot.
+        gradient = operator.adjoint(b - operator(x)) / self.squared_norm
+        return conjugate_gradients(lambda v: (operator.adjoint(operator(v)) + rho * v) / self.squared_norm, gradient, 8)
 
 
 def kind_of(operator: Operator) -> str:
