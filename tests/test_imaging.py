@@ -134,6 +134,17 @@ def test_an_operator_may_have_any_units(rng, gain):
     np.testing.assert_allclose(scaled, usual, atol=0.01)
 
 
+@pytest.mark.parametrize("gain", [1e-7, 1e7])
+def test_coils_may_have_any_units(rng, gain):
+    coils, mask = rng.normal(size=(2, 16, 16)), rng.random((16, 16)) < 0.4
+    b = mask * np.fft.fft2(coils * GREY[:16, :16], norm="ortho")
+    usual, scaled = (
+        imaging.reconstruct(each * b, unfold.problems.MultiCoilFourier(mask, each * coils, centred=False), 0)
+        for each in (1, gain)
+    )
+    np.testing.assert_allclose(scaled, usual, atol=0.01)
+
+
 def test_inpainting_beats_biharmonic_and_ignores_what_is_missing(rng):
     known = rng.random(GREY.shape) < 0.4
     peer = restoration.inpaint_biharmonic(GREY * known, ~known)

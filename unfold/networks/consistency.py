@@ -8,7 +8,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from unfold.problems import Fourier, Mask, MultiCoilFourier, Operator
-from unfold.problems.krylov import conjugate_gradients
 from unfold.problems.restoration import BlockSensing, Blur, WrappedBlur
 from unfold.tensors import energy, norm, tiny
 
@@ -64,9 +63,7 @@ class Consistency:
         if self.kind != "general":
             return operator.inverse(b - operator(x), rho)
         # The general schedule was learned on these steps, whatever better inverse an operator has.
-        # Their products hold the operator's gain to the sixth power, which single precision cannot.
-        gradient = operator.adjoint(b - operator(x)) / self.squared_norm
-        return conjugate_gradients(lambda v: (operator.adjoint(operator(v)) + rho * v) / self.squared_norm, gradient, 8)
+        return operator.inverse_by_steps(b - operator(x), rho, 8, squared_norm=self.squared_norm)
 
 
 def kind_of(operator: Operator) -> str:

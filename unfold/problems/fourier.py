@@ -211,7 +211,7 @@ class MultiCoilFourier(Fourier):
         return (super().adjoint(y) * self.coils.conj()).sum(1)
 
     def inverse(self, y: Tensor, rho: Tensor) -> Tensor:
-        return self.inverse_by_steps(y, rho, 5)
+        return self.inverse_by_steps(y, rho, 5, squared_norm=self.squared_norm())
 
     def squared_norm(self) -> float:
         return super().squared_norm() * self.original.coils.abs().square().sum(0).max().item() * ROUNDING_MARGIN

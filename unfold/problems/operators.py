@@ -68,8 +68,12 @@ class Operator(Part):
         """(AᴴA + ρ)⁻¹Aᴴy, or as near as the operator comes at a small cost. `rho` broadcasts against a batch."""
         return self.inverse_by_steps(y, rho, 8)
 
-    def inverse_by_steps(self, y: Tensor, rho: Tensor, steps: int, precondition: Map | None = None) -> Tensor:
-        return conjugate_gradients(lambda x: self.gram(x) + rho * x, self.adjoint(y), steps, precondition)
+    def inverse_by_steps(
+        self, y: Tensor, rho: Tensor, steps: int, precondition: Map | None = None, squared_norm: float = 1
+    ) -> Tensor:
+        """The steps' products hold the gain to the sixth power, so a `squared_norm` far from 1 is divided out."""
+        gradient = self.adjoint(y) / squared_norm
+        return conjugate_gradients(lambda x: (self.gram(x) + rho * x) / squared_norm, gradient, steps, precondition)
 
     def as_written(self) -> "Operator":
         """The same map, without any shortcut that was found by probing it."""
